@@ -1,0 +1,1 @@
+"""Static quarks, the effective theory and statistics."""

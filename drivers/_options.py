@@ -1,0 +1,115 @@
+"""Command lines: a parser whose errors are `InputError`, and the syntax of lists."""
+
+import argparse
+import difflib
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from ..lattice.errors import InputError
+
+T = TypeVar("T")
+
+MAX_LIST_LENGTH = 10_000_000
+
+
+class Parser(argparse.ArgumentParser):
+    """An argument parser that takes `--mu -1:1:21`, refuses repeats and prints on rank 0 only."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **{"allow_abbrev": False, **kwargs})
+        # argparse takes only plain negative numbers as values; no option of ours starts with a digit.
+        self._negative_number_matcher = re.compile(r"-[\d.]")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+    def print_help(self, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super().print_help(file)
+
+    def parse(self, words: Sequence[str]) -> argparse.Namespace:
+        """Parse the words after the program's name."""
+        names = [word.split("=")[0] for word in words if word.startswith("--")]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"{name} is given twice")
+        options, unknown = self.parse_known_args(words)
+        if unknown:
+            word = unknown[0].split("=")[0]
+            nearest = difflib.get_close_matches(word.lower(), self._option_names(), n=1)
+            hint = f"did you mean {nearest[0]}?" if nearest else "see --help"
+            raise InputError(f"unknown argument {word}; {hint}")
+        return options
+
+    def _option_names(self) -> list[str]:
+        names = list(self._option_string_actions)
+        for action in self._actions:
+            if isinstance(action, argparse._SubParsersAction):
+                names += [name for parser in action.choices.values() for name in parser._option_names()]
+        return names
+
+
+def argument(convert: Callable[[str], T]) -> Callable[[str], T]:
+    """Wrap a converter as an argparse `type`, so that its `InputError` reaches the user unchanged."""
+
+    def converted(text: str) -> T:
+        try:
+            return convert(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+
+    return converted
+
+
+def number(text: str) -> float:
+    """A finite real number."""
+    try:
+        value = float(text)
+    except ValueError:
+        raise InputError(f"{text!r} is not a number") from None
+    if not math.isfinite(value):
+        raise InputError(f"{text!r} is not a finite number")
+    return value
+
+
+def number_list(text: str) -> list[float]:
+    """`0.5`, `0,0.6,1.3`, or `0:2.4:25` for 25 points with both ends. Ranges may stand in a list."""
+    values: list[float] = []
+    for item in text.split(","):
+        parts = item.split(":")
+        if len(parts) == 1:
+            values.append(number(item))
+            continue
+        if len(parts) != 3:
+            raise InputError(f"{item!r} is no range: write FIRST:LAST:POINTS, as in 0:2.4:25")
+        first, last, points = map(number, parts)
+        if points < 1:
+            raise InputError(f"the range {item!r} is empty: its last field is the number of points")
+        if not points.is_integer():
+            raise InputError(f"the last field of {item!r} is the number of points, not a step")
+        if len(values) + points > MAX_LIST_LENGTH:
+            raise InputError(f"{item!r} has more points than the limit of {MAX_LIST_LENGTH}")
+        if points == 1 and first != last:
+            raise InputError(f"the range {item!r} needs at least 2 points to include both ends")
+        if not math.isfinite(last - first):
+            raise InputError(f"the range {item!r} is too wide")
+        # Rounding makes 0:2.4:25 contain 0.3 itself, so that it names the same point as a typed 0.3.
+        scale = max(abs(first), abs(last))
+        digits = 14 - math.floor(math.log10(scale)) if scale else 0
+        inner = [round(value, digits) + 0.0 for value in np.linspace(first, last, int(points))[1:-1].tolist()]
+        values += [first, *inner, last] if points > 1 else [first]
+    return values
+
+
+def integer_list(text: str) -> list[int]:
+    """A list as in `number_list`, of whole numbers."""
+    values = number_list(text)
+    for value in values:
+        if not value.is_integer():
+            raise InputError(f"{value:g} in {text!r} is not a whole number")
+    return [int(value) for value in values]

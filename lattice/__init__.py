@@ -1,0 +1,1 @@
+"""Geometry, fields, the Wilson operator and gauge files."""

@@ -1,0 +1,13 @@
+"""The errors that a user is meant to read. Any other exception is a bug and keeps its traceback."""
+
+
+class InputError(ValueError):
+    """Bad parameters or a bad file. A program exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """A failure while running. A program exits with status 1."""
+
+
+class ConvergenceError(RunError):
+    """A solver did not reach the accuracy that it was asked for."""

@@ -1,0 +1,1 @@
+"""Linear solvers, actions, integrators and the Markov chain."""

@@ -1,0 +1,12 @@
+import os
+
+from hypothesis import settings
+
+from support.programs import MPI_ENVIRONMENT
+
+os.environ.update(MPI_ENVIRONMENT)
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")

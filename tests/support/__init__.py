@@ -1,0 +1,1 @@
+"""Helpers and NumPy twins that several tests share."""

@@ -1,0 +1,44 @@
+"""Mean field of the effective Polyakov-loop theory on (μ, T, β) grids, shared among the ranks."""
+
+from collections.abc import Sequence
+
+from denseqcd.analytics import deconfinement_line, mean_field_grid
+from denseqcd.analytics.bond_action import ORDERS
+from denseqcd.analytics.deconfinement import LOOPS
+from denseqcd.analytics.mean_field import SCHEMES, TOLERANCE
+from denseqcd.drivers._options import Parser, argument, number
+from denseqcd.drivers._program import run
+from denseqcd.drivers._theory_table import add_list, add_shared_options, parameters, produce
+from denseqcd.lattice.errors import InputError
+
+_RESULTS = ("mean_field", "polyakov", "polyakov_conj", "isospin_density", "quark_density", "sign")
+
+
+def main(words: Sequence[str]) -> None:
+    parser = Parser(prog="mean_field", description=__doc__)
+    add_list(parser, "beta", "inverse gauge coupling")
+    add_shared_options(parser)
+    add = parser.add_argument
+    add("--order", choices=ORDERS, default="full", help="of the bond action (default full)")
+    add("--scheme", choices=SCHEMES, default="linear", help="default: linear, that of arXiv:1509.00087")
+    add("--tolerance", type=argument(number), default=TOLERANCE, metavar="X", help="default %(default)g")
+    add("--transition", choices=("beta", "temperature"), help="find the deconfinement line in this variable")
+    add("--loop", choices=LOOPS, help="the column that --transition watches (default mean_field)")
+    options = parser.parse(words)
+    method = {name: getattr(options, name) for name in ("nf", "order", "scheme", "tolerance")}
+    if options.transition:
+        used = ["kappa", "nt" if options.transition == "beta" else "beta", "mu"]
+        values = parameters(options, used, f"--transition {options.transition}")
+        values |= {**method, "loop": options.loop or LOOPS[0]}
+        critical = [f"{options.transition}_c"]
+        printed = [*critical, "transition", "loop_below", "loop_above"]
+        produce(options, deconfinement_line, values, printed, critical, critical)
+    elif options.loop:
+        raise InputError("--loop needs --transition")
+    else:
+        values = parameters(options, ["kappa", "beta", "nt", "mu", "volume"], "a grid") | method
+        produce(options, mean_field_grid, values, _RESULTS, _RESULTS, _RESULTS[:2])
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,3 +1,77 @@
-from setuptools import setup
+"""Build each vector kernel once for every instruction set of this architecture, and for each precision.
 
-setup()
+No flag depends on the building host, so a build on a login node runs on any compute node.
+"""
+
+import os
+import platform
+import shutil
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+KERNELS = Path("lattice/kernels")
+INCLUDES = sorted(map(str, KERNELS.glob("*.pxi")))
+FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-wrapv"]
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "auto_pickle": False,
+}
+
+# name: (bytes in a vector, flags)
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS = {
+        "baseline": (16, []),
+        "avx2": (32, ["-mavx2", "-mfma"]),
+        "avx512": (64, ["-mavx512f", "-mavx512dq", "-mfma"]),
+    }
+elif platform.machine().lower() in ("aarch64", "arm64"):
+    INSTRUCTION_SETS = {"neon": (16, [])}
+else:
+    INSTRUCTION_SETS = {"baseline": (16, [])}
+
+
+def kernel(name, source, flags=(), **macros):
+    return Extension(
+        f"denseqcd.lattice.kernels.{name}",
+        [str(KERNELS / f"{source}.pyx")],
+        depends=INCLUDES if macros else [],
+        define_macros=[(macro, str(value)) for macro, value in macros.items()],
+        extra_compile_args=[*FLAGS, *flags],
+    )
+
+
+def extensions():
+    yield kernel("portable", "portable", ["-O2"])
+    for isa, (size, flags) in INSTRUCTION_SETS.items():
+        yield kernel(f"dirac_{isa}_double", "dirac", flags, VECTOR_BYTES=size, REAL_BYTES=8)
+        yield kernel(f"dirac_{isa}_single", "dirac", flags, VECTOR_BYTES=size, REAL_BYTES=4)
+        yield kernel(f"gauge_{isa}", "gauge", flags, VECTOR_BYTES=size, REAL_BYTES=8)
+
+
+class BuildKernels(build_ext):
+    """Translate a copy of the source for each module, since a module's name is part of its C code."""
+
+    def build_extensions(self):
+        folder = Path(self.build_temp)
+        folder.mkdir(parents=True, exist_ok=True)
+        for extension in self.extensions:
+            copy = folder / f"{extension.name.rpartition('.')[2]}.pyx"
+            shutil.copy2(extension.sources[0], copy)
+            (translated,) = cythonize(
+                Extension(extension.name, [str(copy)]),
+                include_path=[str(KERNELS)],
+                compiler_directives=DIRECTIVES,
+                quiet=True,
+            )
+            extension.sources = translated.sources
+        self.parallel = self.parallel or min(8, os.cpu_count() or 1)
+        super().build_extensions()
+
+
+setup(ext_modules=list(extensions()), cmdclass={"build_ext": BuildKernels})

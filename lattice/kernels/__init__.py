@@ -1,1 +1,54 @@
-"""Compiled kernels."""
+"""Compiled kernels, built once for each instruction set and chosen at run time."""
+
+import importlib
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from .portable import instruction_sets
+
+if TYPE_CHECKING:
+    from ..layout import Field
+    from . import dirac, gauge
+
+VECTOR_BYTES = {"baseline": 16, "neon": 16, "avx2": 32, "avx512": 64}
+
+
+class DiracKernels(Protocol):
+    Hopping: "type[dirac.Hopping]"
+    Matrix: "type[dirac.Matrix]"
+    dot: "Callable[[Field, Field], float]"
+    combine: "Callable[[Field, float, Field, float, Field], None]"
+    multiply_adds: Callable[[int, float], tuple[int, float]]
+
+
+class GaugeKernels(Protocol):
+    Plaquettes: "type[gauge.Plaquettes]"
+    move: "Callable[[Field, Field, float], None]"
+    reunitarize: "Callable[[Field], None]"
+
+
+def choose_instruction_set(comm: MPI.Intracomm, wanted: str | None) -> str:
+    """The wanted one, that of DENSEQCD_ISA, or the fastest that every rank's processor has. Collective."""
+    offers, wishes = zip(
+        *comm.allgather((instruction_sets(), wanted or os.environ.get("DENSEQCD_ISA"))), strict=True
+    )
+    common = [name for name in offers[0] if all(name in offer for offer in offers)]
+    if not common:
+        raise InputError("the ranks run on processors with no instruction set in common")
+    if wishes[0] and wishes[0] not in common:
+        raise InputError(
+            f"the instruction set {wishes[0]!r} is not available; choose from {', '.join(common)}"
+        )
+    return wishes[0] or common[-1]
+
+
+def dirac_kernels(isa: str, precision: str) -> DiracKernels:
+    return importlib.import_module(f".dirac_{isa}_{precision}", __name__)
+
+
+def gauge_kernels(isa: str) -> GaugeKernels:
+    return importlib.import_module(f".gauge_{isa}", __name__)

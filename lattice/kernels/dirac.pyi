@@ -1,0 +1,37 @@
+"""The interface of every build `dirac_ISA_PRECISION` of dirac.pyx."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..halo import Halo
+from ..layout import Field
+from ..stencil import Stencil
+
+class Hopping:
+    def __init__(
+        self, stencil: Stencil, links: Field, weights: Field, faces: Halo, link_faces: Halo
+    ) -> None: ...
+    def load(self, target_links: Field, source_links: Field) -> None: ...
+    def apply(self, out: Field, source: Field, dagger: bool = False) -> None: ...
+    def add_force(self, momenta: Field, left: Field, source: Field, dagger: bool, scale: float) -> None: ...
+
+class Matrix:
+    def __init__(
+        self,
+        outer: Hopping,
+        inner: Hopping | None,
+        work: Sequence[Field],
+        sums: NDArray[np.float64],
+        add_up: Callable[[], None] | None,
+    ) -> None: ...
+    def apply(self, out: Field, source: Field, dagger: bool = False) -> None: ...
+    def normal(self, out: Field, source: Field, shift: float) -> None: ...
+    def iterate(
+        self, solution: Field, residual: Field, direction: Field, shift: float, target: float, limit: int
+    ) -> tuple[int, float]: ...
+
+def dot(a: Field, b: Field) -> float: ...
+def combine(out: Field, a: float, x: Field, b: float, y: Field) -> None: ...
+def multiply_adds(rounds: int, factor: float) -> tuple[int, float]: ...

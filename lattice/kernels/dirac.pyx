@@ -1,0 +1,167 @@
+"""Spinor kernels: the hopping term, the fermion matrix with its CG iteration, and linear algebra.
+
+A spinor field is an aligned array [vector site, 24, lane]. Lanes that hold no site are zero and stay so.
+"""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport NAN, isfinite
+
+include "simd.pxi"
+include "su3.pxi"
+include "spin.pxi"
+include "neighbours.pxi"
+include "hopping.pxi"
+include "roofline.pxi"
+
+
+cdef Py_ssize_t vectors_in(object field) except -1:
+    cdef Py_ssize_t count = <Py_ssize_t>field.nbytes // sizeof(vec)
+    if count % 8:
+        raise ValueError("a field has a multiple of 8 vectors")
+    return count
+
+
+cdef double local_dot(const vec* a, const vec* b, Py_ssize_t count) noexcept nogil:
+    cdef Sum total
+    cdef vec term
+    cdef Py_ssize_t k
+    cdef int i
+    clear(&total)
+    for k in range(0, count, 8):
+        term = splat(0)
+        for i in range(8):
+            term = term + a[k + i] * b[k + i]
+        add_to(&total, term)
+    return value_of(&total)
+
+
+def dot(a, b):
+    """This rank's share of Re a†b."""
+    cdef Py_ssize_t count = vectors_in(a)
+    return local_dot(reading(a, count), reading(b, count), count)
+
+
+def combine(out, double a, x, double b, y):
+    """out = a x + b y. `out` may be x or y."""
+    cdef Py_ssize_t i, count = vectors_in(out)
+    cdef vec* target = writing(out, count)
+    cdef const vec* first = reading(x, count)
+    cdef const vec* second = reading(y, count)
+    for i in range(count):
+        target[i] = splat(a) * first[i] + splat(b) * second[i]
+
+
+cdef double cg_update(
+    vec* x, vec* r, vec* p, const vec* q, double alpha, double beta, Py_ssize_t count
+) noexcept nogil:
+    """x += α p, r -= α q, p = r + β p in one pass. Returns this rank's share of r·r."""
+    cdef Sum total
+    cdef vec term, residual, direction, a = splat(alpha), b = splat(beta)
+    cdef Py_ssize_t i, k
+    clear(&total)
+    for k in range(count // SPINOR):
+        term = splat(0)
+        for i in range(k * SPINOR, (k + 1) * SPINOR):
+            direction = p[i]
+            residual = r[i] - a * q[i]
+            x[i] = x[i] + a * direction
+            r[i] = residual
+            p[i] = residual + b * direction
+            term = term + residual * residual
+        add_to(&total, term)
+    return value_of(&total)
+
+
+cdef class Matrix:
+    """M = 1 - outer inner, the even-odd Schur complement, or M = 1 - outer if `inner` is None.
+
+    `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the four
+    doubles in `sums` by their sums over the ranks; it is None on one rank. All ranks call every method.
+    """
+
+    cdef Hopping outer, inner
+    cdef vec* between
+    cdef vec* image
+    cdef vec* product
+    cdef double* sums
+    cdef Py_ssize_t count
+    cdef object add_up, arrays
+
+    def __init__(self, Hopping outer not None, Hopping inner, work, sums, add_up):
+        self.outer = outer
+        self.inner = inner
+        self.arrays = (work, sums)
+        self.count = outer.tables.stencil.targets * SPINOR
+        if inner is not None:
+            self.between = writing(work[0], inner.tables.stencil.targets * SPINOR)
+        self.image = writing(work[1], self.count)
+        self.product = writing(work[2], self.count)
+        self.sums = <double*>address(sums, 4 * sizeof(double), sizeof(double), True)
+        self.add_up = add_up
+
+    cdef int multiply(self, Sweep* job) except -1:
+        """Turn a job for H into one for M, and run it."""
+        cdef Sweep first
+        job.diagonal = job.source
+        job.scale = -1
+        if self.inner is not None:
+            first = plain_sweep(self.between, job.source, job.dagger)
+            self.inner.sweep(&first)
+            job.source = self.between
+        return self.outer.sweep(job)
+
+    cdef int normal_product(self, vec* q, const vec* p, const vec* r, double shift) except -1:
+        """q = (M†M + shift) p, with this rank's share of p·q, r·q and q·q in `sums`."""
+        cdef int i
+        cdef Sweep job = plain_sweep(self.image, p, False)
+        self.multiply(&job)
+        job = plain_sweep(q, self.image, True)
+        job.p = p
+        job.r = r
+        job.shift = shift
+        self.multiply(&job)
+        for i in range(3):
+            self.sums[i] = value_of(&job.sums[i])
+        return 0
+
+    def apply(self, out, source, bint dagger=False):
+        """out = M source, or M† source. The two must not overlap."""
+        cdef Sweep job = plain_sweep(writing(out, self.count), reading(source, self.count), dagger)
+        self.multiply(&job)
+
+    def normal(self, out, source, double shift):
+        """out = (M†M + shift) source. The two must not overlap."""
+        cdef const vec* p = reading(source, self.count)
+        self.normal_product(writing(out, self.count), p, p, shift)
+
+    def iterate(self, solution, residual, direction, double shift, double target, Py_ssize_t limit):
+        """Advance CG on M†M + shift until r·r <= target, or by `limit` iterations.
+
+        Returns the iterations done and the iterated r·r, which is NaN after a breakdown.
+
+        One global sum an iteration is enough: the next r·r is predicted from r·q and q·q, which fixes β, and
+        is summed afresh with the next iteration's products, so that no error builds up.
+        """
+        cdef vec* x = writing(solution, self.count)
+        cdef vec* r = writing(residual, self.count)
+        cdef vec* p = writing(direction, self.count)
+        cdef double local = local_dot(r, r, self.count)
+        cdef double alpha, rr, predicted = NAN
+        cdef Py_ssize_t done = 0
+        while done < limit:
+            self.normal_product(self.product, p, r, shift)
+            self.sums[3] = local
+            if self.add_up is not None:
+                self.add_up()
+            done += 1
+            rr = self.sums[3]
+            alpha = rr / self.sums[0]
+            predicted = rr - 2 * alpha * self.sums[1] + alpha * alpha * self.sums[2]
+            if not (isfinite(predicted) and alpha > 0):
+                return done, NAN
+            predicted = max(predicted, 0)
+            local = cg_update(x, r, p, self.product, alpha, predicted / rr, self.count)
+            if predicted <= target:
+                break
+            PyErr_CheckSignals()
+        return done, predicted

@@ -1,0 +1,283 @@
+# The hopping term H of D = 1 - H, from the sites of one stencil's source to those of its target.
+#
+# Links are stored for all eight slots in the order of use, the backward ones daggered, as `rows` rows each.
+# κ, e^±μ and boundary signs are weights of the lanes. So H† needs no links of its own: it gives each
+# projector the opposite slot, with other weights.
+
+from libc.string cimport memset
+
+# out = diagonal + scale * H source, on the target sites. `diagonal` may be NULL.
+ctypedef struct Sweep:
+    vec* out
+    const vec* diagonal
+    const vec* source
+    double scale
+    int dagger
+    # If p is not NULL, go on to out += shift * p, and sum p·out, r·out and out·out.
+    const vec* p
+    const vec* r
+    double shift
+    Sum sums[3]
+
+ctypedef struct Tables:
+    Stencil stencil
+    const cvec* links
+    const vec* weights  # [dagger][kind]
+    const real* halo
+
+
+cdef inline void half_neighbour(
+    cvec* h, vec* scratch, const vec* source, const Tables* t, const Hop* hop, int mu, int sign, bint surface
+) noexcept nogil:
+    cdef int i
+    cdef mask lanes
+    cdef const vec* psi = source + <Py_ssize_t>hop.first * SPINOR
+    if surface and hop.first < 0:
+        for i in range(6):
+            h[i] = pair(splat(0), splat(0))
+    else:
+        if rarely(hop.second >= 0):
+            gather_local(scratch, SPINOR, source, SPINOR, &t.stencil, hop)
+            psi = scratch
+        project(h, <const cvec*>psi, mu, sign)
+        if hop.shuffled:
+            lanes = t.stencil.masks[2 * hop.kind]
+            for i in range(6):
+                h[i] = pair(shuffle(h[i].re, lanes), shuffle(h[i].im, lanes))
+    if surface and hop.halo >= 0:
+        merge_halo(<vec*>h, HALF, t.halo, HALF, 0, &t.stencil, hop)
+
+
+cdef inline void add_row(
+    cvec* total, vec weight, const cvec* row, const cvec* h, int mu, int sign, int colour
+) noexcept nogil:
+    add_expanded(total, weight, row_times(row, h), mu, sign, 0, colour)
+    add_expanded(total, weight, row_times(row, h + 3), mu, sign, 1, colour)
+
+
+cdef inline void add_hop(
+    cvec* total, vec* scratch, const Sweep* job, const Tables* t, Py_ssize_t k,
+    int mu, int sign, int rows, bint surface,
+) noexcept nogil:
+    cdef cvec h[6]
+    cdef cvec row[3]
+    cdef int i
+    cdef Py_ssize_t slot = 8 * k + 2 * mu + ((sign > 0) ^ job.dagger)
+    cdef const Hop* hop = t.stencil.hops + slot
+    cdef const cvec* u = t.links + 3 * rows * slot
+    if rows == 2:  # the links do not fit in the cache
+        for i in range(12 * <int>sizeof(vec) // 64):
+            prefetch(<const char*>(u + PREFETCH_LINKS * 6) + 64 * i)
+    half_neighbour(h, scratch, job.source, t, hop, mu, sign, surface)
+    cdef vec weight = t.weights[job.dagger * t.stencil.kinds + hop.kind] * splat(job.scale)
+    add_row(total, weight, u, h, mu, sign, 0)
+    add_row(total, weight, u + 3, h, mu, sign, 1)
+    if rows == 2:
+        third_row(row, u)
+        add_row(total, weight, row, h, mu, sign, 2)
+    else:
+        add_row(total, weight, u + 6, h, mu, sign, 2)
+
+
+cdef enum:
+    PREFETCH_LINKS = 4  # how many links ahead
+
+
+cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
+    cdef int i
+    cdef vec* q = job.out + start
+    cdef const vec* p = job.p + start
+    cdef const vec* r = job.r + start
+    cdef vec shift = splat(job.shift), pq = splat(0), rq = splat(0), qq = splat(0), a, b
+    for i in range(0, SPINOR, 2):
+        a = q[i] + shift * p[i]
+        b = q[i + 1] + shift * p[i + 1]
+        pq = pq + (p[i] * a + p[i + 1] * b)
+        rq = rq + (r[i] * a + r[i + 1] * b)
+        qq = qq + (a * a + b * b)
+        q[i] = a
+        q[i + 1] = b
+    add_to(&job.sums[0], pq)
+    add_to(&job.sums[1], rq)
+    add_to(&job.sums[2], qq)
+
+
+cdef inline void hop_sites(
+    Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows, bint surface
+) noexcept nogil:
+    cdef cvec total[12]
+    cdef vec scratch[SPINOR]
+    cdef Py_ssize_t k, start
+    cdef int i
+    cdef const cvec* diagonal
+    cdef cvec* out
+    for k in range(begin, end):
+        start = <Py_ssize_t>t.stencil.order[k] * SPINOR
+        diagonal = <const cvec*>(job.diagonal + start if job.diagonal != NULL else ZERO)
+        for i in range(12):
+            total[i] = pair(diagonal[i].re, diagonal[i].im)
+        add_hop(total, scratch, job, t, k, 0, -1, rows, surface)
+        add_hop(total, scratch, job, t, k, 0, 1, rows, surface)
+        add_hop(total, scratch, job, t, k, 1, -1, rows, surface)
+        add_hop(total, scratch, job, t, k, 1, 1, rows, surface)
+        add_hop(total, scratch, job, t, k, 2, -1, rows, surface)
+        add_hop(total, scratch, job, t, k, 2, 1, rows, surface)
+        add_hop(total, scratch, job, t, k, 3, -1, rows, surface)
+        add_hop(total, scratch, job, t, k, 3, 1, rows, surface)
+        out = <cvec*>(job.out + start)
+        for i in range(12):
+            out[i].re = total[i].re
+            out[i].im = total[i].im
+        if job.p != NULL:
+            shift_and_sum(job, start)
+
+
+cdef vec ZERO[SPINOR]
+
+
+cdef void hop_interior(Sweep* job, const Tables* t, int rows) noexcept nogil:
+    if rows == 2:
+        hop_sites(job, t, 0, t.stencil.interior, 2, False)
+    else:
+        hop_sites(job, t, 0, t.stencil.interior, 3, False)
+
+
+cdef void hop_surface(Sweep* job, const Tables* t, int rows) noexcept nogil:
+    if rows == 2:
+        hop_sites(job, t, t.stencil.interior, t.stencil.targets, 2, True)
+    else:
+        hop_sites(job, t, t.stencil.interior, t.stencil.targets, 3, True)
+
+
+cdef void force_sites(
+    vec* momenta, const vec* left, const Sweep* job, const Tables* t, int rows, Py_ssize_t begin, Py_ssize_t end
+) noexcept nogil:
+    cdef cvec h[6]
+    cdef cvec moved[6]
+    cdef cvec u[9]
+    cdef cvec outer[9]
+    cdef vec scratch[SPINOR]
+    cdef vec g[ALGEBRA]
+    cdef Py_ssize_t k, site
+    cdef int mu, i, j, sign = 1 if job.dagger else -1
+    cdef const Hop* hop
+    cdef const cvec* stored
+    for k in range(begin, end):
+        site = t.stencil.order[k]
+        for mu in range(4):
+            hop = t.stencil.hops + 8 * k + 2 * mu
+            stored = t.links + 3 * rows * (8 * k + 2 * mu)
+            for i in range(6):
+                u[i] = pair(stored[i].re, stored[i].im)
+            third_row(u + 6, u)
+            half_neighbour(h, scratch, job.source, t, hop, mu, sign, True)
+            for i in range(3):
+                moved[i] = row_times(u + 3 * i, h)
+                moved[3 + i] = row_times(u + 3 * i, h + 3)
+            project_any(h, <const cvec*>(left + site * SPINOR), mu, sign)
+            for i in range(3):
+                for j in range(3):
+                    outer[3 * i + j] = plus_times(times(moved[i], conj(h[j])), moved[3 + i], conj(h[3 + j]))
+            derivative(g, outer, t.weights[job.dagger * t.stencil.kinds + hop.kind])
+            add_algebra(momenta + site * MOMENTA + mu * ALGEBRA, g, splat(job.scale))
+
+
+cdef class Hopping:
+    """One block of the hopping term. Every method exchanges halos, so all ranks must call it."""
+
+    cdef Tables tables
+    cdef Exchange faces, link_faces
+    cdef int rows
+    cdef object arrays
+
+    def __init__(self, stencil, links, weights, faces, link_faces):
+        self.arrays = (stencil, links, weights)
+        read_stencil(&self.tables.stencil, stencil)
+        self.rows = 2 if links.shape[1] == 8 * 12 else 3
+        self.tables.links = <cvec*>writing(links, self.tables.stencil.targets * 8 * 6 * self.rows)
+        self.tables.weights = reading(weights, 2 * self.tables.stencil.kinds)
+        self.faces = Exchange(faces, HALF)
+        self.link_faces = Exchange(link_faces, MATRIX)
+        self.tables.halo = self.faces.incoming
+
+    cdef int send(self, const vec* source, int dagger) except -1:
+        cdef cvec h[6]
+        cdef Py_ssize_t c
+        cdef const Stencil* s = &self.tables.stencil
+        cdef int slot
+        if not self.faces.active:
+            return 0
+        for c in range(s.chunks):
+            slot = s.chunk[c].slot
+            project_any(
+                h, <const cvec*>(source + <Py_ssize_t>s.chunk[c].site * SPINOR), slot >> 1,
+                1 if (slot & 1) ^ dagger else -1,
+            )
+            pack(self.faces.outgoing, s, c, <vec*>h, HALF)
+        self.faces.start()
+        return 0
+
+    cdef int sweep(self, Sweep* job) except -1:
+        self.send(job.source, job.dagger)
+        hop_interior(job, &self.tables, self.rows)
+        self.faces.receive()
+        hop_surface(job, &self.tables, self.rows)
+        return 0
+
+    def load(self, target_links, source_links):
+        """Copy the gauge field, given on the target and on the source sites, into the order of use."""
+        cdef const Stencil* s = &self.tables.stencil
+        cdef const vec* here = reading(target_links, s.targets * LINKS)
+        cdef const vec* there = reading(source_links, s.sources * LINKS)
+        cdef vec scratch[MATRIX]
+        cdef const cvec* u
+        cdef cvec* stored = <cvec*>self.tables.links
+        cdef Py_ssize_t k
+        cdef int mu, i, j
+        self.link_faces.send(s, there, LINKS, MATRIX)
+        self.link_faces.receive()
+        for k in range(s.targets):
+            for mu in range(4):
+                u = <const cvec*>(here + <Py_ssize_t>s.order[k] * LINKS + mu * MATRIX)
+                for i in range(3 * self.rows):
+                    stored[i] = pair(u[i].re, u[i].im)
+                stored += 3 * self.rows
+                u = <const cvec*>neighbour(
+                    scratch, MATRIX, there + mu * MATRIX, LINKS,
+                    self.link_faces.incoming, MATRIX, 0, s, s.hops + 8 * k + 2 * mu + 1,
+                )
+                for i in range(self.rows):
+                    for j in range(3):
+                        stored[3 * i + j] = element(u, i, j, True)
+                stored += 3 * self.rows
+
+    def apply(self, out, source, bint dagger=False):
+        """out = H source, or H† source. The two must not overlap."""
+        cdef Sweep job = plain_sweep(
+            writing(out, self.tables.stencil.targets * SPINOR),
+            reading(source, self.tables.stencil.sources * SPINOR),
+            dagger,
+        )
+        self.sweep(&job)
+
+    def add_force(self, momenta, left, source, bint dagger, double scale):
+        """momenta += scale * the derivative of Re left† H source, or H†, by the links of its forward hops."""
+        cdef const Stencil* s = &self.tables.stencil
+        cdef vec* p = writing(momenta, s.targets * MOMENTA)
+        cdef const vec* y = reading(left, s.targets * SPINOR)
+        cdef Sweep job = plain_sweep(NULL, reading(source, s.sources * SPINOR), dagger)
+        job.scale = scale
+        self.send(job.source, dagger)
+        force_sites(p, y, &job, &self.tables, self.rows, 0, s.interior)
+        self.faces.receive()
+        force_sites(p, y, &job, &self.tables, self.rows, s.interior, s.targets)
+
+
+cdef inline Sweep plain_sweep(vec* out, const vec* source, bint dagger) noexcept nogil:
+    cdef Sweep job
+    memset(&job, 0, sizeof(Sweep))
+    job.out = out
+    job.source = source
+    job.scale = 1
+    job.dagger = dagger
+    return job

@@ -1,0 +1,16 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+def instruction_sets() -> list[str]: ...
+def fill_random(
+    out: NDArray[np.float64],
+    sites: NDArray[np.int64],
+    seed: int,
+    stream: int,
+    event: int,
+    purpose: int,
+    gaussian: bool,
+) -> None: ...
+def regroup(target: NDArray[Any], source: NDArray[Any], origin: NDArray[np.int32], scale: float) -> None: ...

@@ -1,0 +1,131 @@
+# Vectors of real and complex numbers, one lattice site a lane.
+#
+# The build defines VECTOR_BYTES and REAL_BYTES, so one source serves every instruction set and precision.
+# To Cython a `vec` is a number; the C compiler knows that it is a vector.
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+
+cdef extern from *:
+    """
+    #include <stdint.h>
+    #include <string.h>
+    #if REAL_BYTES == 8
+    typedef double real;
+    typedef int64_t lane_index;
+    #else
+    typedef float real;
+    typedef int32_t lane_index;
+    #endif
+    #define LANES (VECTOR_BYTES / REAL_BYTES)
+    typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+    typedef lane_index mask __attribute__((vector_size(VECTOR_BYTES)));
+
+    /* Small helpers only dissolve into registers if they are inlined without fail. */
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
+
+    #define splat(x) ((real)(x) - (vec){0})
+    #define lane(v, i) ((v)[i])
+    static CYTHON_INLINE vec load_loose(const real *p) { vec v; memcpy(&v, p, sizeof v); return v; }
+    static CYTHON_INLINE void store_loose(real *p, vec v) { memcpy(p, &v, sizeof v); }
+    #define prefetch(p) __builtin_prefetch(p, 0, 2)
+    #define rarely(x) __builtin_expect(x, 0)
+    #if defined(__clang__)
+    static CYTHON_INLINE vec shuffle(vec a, mask m) {
+        vec r;
+        for (int i = 0; i < LANES; i++) r[i] = a[m[i] & (LANES - 1)];
+        return r;
+    }
+    static CYTHON_INLINE vec merge(vec a, vec b, mask m) {
+        mask from_b = m >= LANES;
+        return (vec)(((mask)shuffle(a, m) & ~from_b) | ((mask)shuffle(b, m) & from_b));
+    }
+    #else
+    #define shuffle(a, m) __builtin_shuffle(a, m)
+    #define merge(a, b, m) __builtin_shuffle(a, b, m)
+    #endif
+    """
+    ctypedef double real
+    ctypedef double vec
+    ctypedef long mask
+    enum: LANES
+    vec splat(double x) noexcept nogil
+    double lane(vec v, int i) noexcept nogil
+    vec load_loose(const real* p) noexcept nogil
+    void store_loose(real* p, vec v) noexcept nogil
+    void prefetch(const void* p) noexcept nogil
+    bint rarely(bint condition) noexcept nogil
+    # Lane i of the result is lane m[i] of a; for `merge`, of a followed by b.
+    vec shuffle(vec a, mask m) noexcept nogil
+    vec merge(vec a, vec b, mask m) noexcept nogil
+
+ctypedef struct cvec:
+    vec re
+    vec im
+
+# A running sum in double precision, whatever the precision of its terms.
+ctypedef struct Sum:
+    double lanes[LANES]
+
+
+cdef inline cvec pair(vec re, vec im) noexcept nogil:
+    cdef cvec z
+    z.re = re
+    z.im = im
+    return z
+
+
+cdef inline cvec conj(cvec a) noexcept nogil:
+    return pair(a.re, -a.im)
+
+
+cdef inline cvec times(cvec a, cvec b) noexcept nogil:
+    return pair(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
+
+
+cdef inline cvec plus_times(cvec z, cvec a, cvec b) noexcept nogil:
+    return pair(z.re + a.re * b.re - a.im * b.im, z.im + a.re * b.im + a.im * b.re)
+
+
+cdef inline cvec minus_times(cvec z, cvec a, cvec b) noexcept nogil:
+    return pair(z.re - a.re * b.re + a.im * b.im, z.im - a.re * b.im - a.im * b.re)
+
+
+cdef inline void clear(Sum* total) noexcept nogil:
+    cdef int i
+    for i in range(LANES):
+        total.lanes[i] = 0
+
+
+cdef inline void add_to(Sum* total, vec term) noexcept nogil:
+    cdef int i
+    for i in range(LANES):
+        total.lanes[i] += lane(term, i)
+
+
+cdef inline double value_of(const Sum* total) noexcept nogil:
+    cdef int i
+    cdef double value = 0
+    for i in range(LANES):
+        value += total.lanes[i]
+    return value
+
+
+cdef void* address(object array, Py_ssize_t size, Py_ssize_t alignment, bint writable) except? NULL:
+    """The memory of an array that must be `size` bytes long. The caller keeps the array alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | (PyBUF_WRITABLE if writable else 0))
+    cdef void* start = view.buf
+    cdef Py_ssize_t length = view.len
+    PyBuffer_Release(&view)
+    if length != size or (size and <size_t>start % alignment):
+        raise ValueError(f"expected {size} bytes aligned to {alignment}, got an array of {length}")
+    return start
+
+
+cdef vec* reading(object array, Py_ssize_t count) except? NULL:
+    return <vec*>address(array, count * sizeof(vec), sizeof(vec), False)
+
+
+cdef vec* writing(object array, Py_ssize_t count) except? NULL:
+    return <vec*>address(array, count * sizeof(vec), sizeof(vec), True)

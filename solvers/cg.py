@@ -1,0 +1,133 @@
+"""Conjugate gradients on the normal equations (M†M + shift) x = b, in mixed precision.
+
+At real μ the spectrum of D reaches the origin, where only a solver for the normal equations is safe.
+
+The iterations run in single precision, in cycles. Each cycle ends with the true residual in double precision,
+which replaces the iterated one while the search direction is kept. If a cycle gains too little, the solve goes
+on in double precision. So what is returned has always passed the test on its true residual.
+"""
+
+import math
+from typing import Protocol
+
+from ..lattice.errors import ConvergenceError
+from ..lattice.fermion_matrix import FermionMatrix
+from ..lattice.layout import Field
+from ..lattice.wilson import WilsonOperator
+
+MAX_ITERATIONS = 100_000
+_CYCLE_GAIN = 5e-5  # the most that one cycle in single precision is trusted to reduce the residual by
+_MARGIN = 0.95  # iterate a little beyond the target, so that the true residual meets it too
+_MOST_STALLS = 3
+# Work is counted in iterations in single precision.
+_DOUBLE_COST = 2.0
+_CYCLE_COST = 3.5
+
+
+class Solver(Protocol):
+    """Solves (M†M + shift) x = b, and counts what that costs."""
+
+    matrix: FermionMatrix
+    iterations: int
+    work: float
+
+    def solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field: ...
+
+
+class ConjugateGradient:
+    """The solver for D or its Schur complement. All ranks call `solve` together."""
+
+    def __init__(
+        self, operator: WilsonOperator, schur: bool, mixed: bool = True, max_iterations: int = MAX_ITERATIONS
+    ) -> None:
+        self.matrix = operator._matrix(schur)
+        self.max_iterations = max_iterations
+        self.iterations = 0
+        self.work = 0.0
+        self._single = operator._matrix(schur, "single") if mixed else None
+        self._residual, self._update = self.matrix.zeros(), self.matrix.zeros()
+        self._single_fields = [self._single.zeros() for _ in range(4)] if self._single else []
+
+    def solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field:
+        """A new field x with |b − (M†M + shift) x| <= tolerance |b|, or `ConvergenceError`."""
+        x = self.matrix.zeros()
+        source_norm = self._norm(source)
+        if source_norm == 0:
+            return x
+        if guess is None:
+            self._residual[...] = source
+            norm = source_norm
+        else:
+            x[...] = guess
+            norm = self._true_residual(x, source, shift)
+        target = tolerance * source_norm
+        limit = self.iterations + self.max_iterations
+        if self._single and norm > target:
+            norm = self._single_cycles(self._single, x, source, shift, norm, target, limit)
+        stalls = 0
+        while norm > target:
+            if self.iterations >= limit or stalls == _MOST_STALLS:
+                reason = (
+                    "stalled" if stalls == _MOST_STALLS else f"stopped after {self.max_iterations} iterations"
+                )
+                raise ConvergenceError(
+                    f"CG {reason} at a relative residual of {norm / source_norm:.1e}, short of {tolerance:.1e}"
+                )
+            self._update[...] = self._residual
+            done, _ = self.matrix.iterate(
+                x, self._residual, self._update, shift, (_MARGIN * target) ** 2, limit - self.iterations
+            )
+            self.iterations += done
+            self.work += _DOUBLE_COST * done
+            before, norm = norm, self._true_residual(x, source, shift)
+            stalls += norm > 0.9 * before
+        return x
+
+    def _norm(self, field: Field) -> float:
+        norm = math.sqrt(self.matrix.layout.dot(field, field))
+        if not math.isfinite(norm):
+            raise ConvergenceError("CG met a value that is not finite (NaN or infinity)")
+        return norm
+
+    def _true_residual(self, x: Field, source: Field, shift: float) -> float:
+        self.matrix.normal(self._residual, x, shift)
+        self.matrix.layout.kernels.combine(self._residual, 1, source, -1, self._residual)
+        self.work += _CYCLE_COST
+        return self._norm(self._residual)
+
+    def _single_cycles(
+        self,
+        single: FermionMatrix,
+        x: Field,
+        source: Field,
+        shift: float,
+        norm: float,
+        target: float,
+        limit: int,
+    ) -> float:
+        """Improve x for as long as single precision helps. Returns the norm of the true residual."""
+        double, layout, part = self.matrix.layout, single.layout, single.part
+        combine = layout.kernels.combine
+        correction, r, p, iterated = self._single_fields
+        # Every cycle starts from a residual of norm 1, which keeps far from underflow.
+        layout.convert(r, double, self._residual, part, 1 / norm)
+        p[...] = r
+        while True:
+            remaining = _MARGIN * target / norm
+            gain = remaining ** (1 / math.ceil(math.log(remaining) / math.log(_CYCLE_GAIN)))
+            correction.fill(0)
+            done, reached = single.iterate(correction, r, p, shift, gain**2, limit - self.iterations)
+            self.iterations += done
+            self.work += done
+            if math.isnan(reached):
+                return norm
+            double.convert(self._update, layout, correction, part, norm)
+            double.kernels.combine(x, 1, x, 1, self._update)
+            before, norm = norm, self._true_residual(x, source, shift)
+            if norm <= target or norm > before * math.sqrt(gain) or self.iterations >= limit:
+                return norm
+            # p = r + β p_old takes the new r, and is then mended so that r·p = r·r as CG assumes.
+            r, iterated = iterated, r
+            layout.convert(r, double, self._residual, part, 1 / norm)
+            combine(p, before / norm, p, -before / norm, iterated)
+            combine(p, 1, p, 1 - layout.dot(r, p), r)

@@ -1,0 +1,153 @@
+"""The parameters of a Markov chain, checked once."""
+
+import dataclasses
+import difflib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from ..lattice.checks import one_of, real_number, whole_number
+from ..lattice.errors import InputError
+from ..lattice.geometry import parse_shape
+from ..lattice.noise import name_to_word
+from ..lattice.rank_grid import shape_text
+from ..lattice.wilson import MAX_KAPPA, MAX_MU
+from .integrators import SCHEMES
+
+AUTO = "auto"
+MAX_STEPS = 10_000
+# These define the ensemble.
+PHYSICS = ("lattice", "beta", "kappa", "kappa_spatial", "mu", "pion_source")
+# These are tuned unless they are given.
+ALGORITHM = ("integrator", "steps", "inner_steps", "mass_shifts")
+# These may change when a chain is resumed, since no trajectory depends on them.
+ADJUSTABLE = ("trajectories", "save_every", "measure_every")
+
+
+def _sequence(name: str, value: Any) -> Sequence[Any]:
+    values = value.tolist() if hasattr(value, "tolist") else value
+    values = values if isinstance(values, list | tuple) else [values]
+    if len(values) > 8:
+        raise InputError(f"{name} has {len(values)} entries, but may have at most 8")
+    return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """A two-flavour chain at the isospin chemical potential `mu`. The names are those of `denseqcd hmc`.
+
+    `kappa_spatial` is `kappa` unless it is given. `integrator`, `steps`, `inner_steps` and `mass_shifts` are
+    chosen in thermalisation where they are None.
+    """
+
+    lattice: str | Sequence[int] = (4, 4, 4, 4)
+    beta: float = 5.0
+    kappa: float = 0.15
+    kappa_spatial: float | None = None
+    mu: float = 0.0
+    pion_source: float = 0.0
+    thermalize: int = 30
+    trajectories: int = 20
+    tau: float = 1.0
+    seed: int = 0
+    start: str | os.PathLike[str] = "hot"
+    save_every: int = 10
+    measure_every: int = 0
+    integrator: str | None = None
+    steps: int | None = None
+    inner_steps: Sequence[int] | None = None
+    mass_shifts: Sequence[float] | None = None
+    force_tolerance: float = 1e-8
+    action_tolerance: float = 1e-10
+    max_iterations: int = 100_000
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "lattice": parse_shape(self.lattice),
+            "beta": real_number("beta", self.beta, 0, 1000),
+            "kappa": real_number("kappa", self.kappa, 0, MAX_KAPPA),
+            "mu": real_number("mu", self.mu, -MAX_MU, MAX_MU),
+            "pion_source": real_number("pion_source", self.pion_source, 0, 100),
+            "tau": real_number("tau", self.tau, 1e-6, 100),
+            "seed": whole_number("seed", self.seed, 0, 2**64 - 1),
+            "force_tolerance": real_number("force_tolerance", self.force_tolerance, 1e-14, 1e-3),
+            "action_tolerance": real_number("action_tolerance", self.action_tolerance, 1e-14, 1e-7),
+            "max_iterations": whole_number("max_iterations", self.max_iterations, 1, 10**9),
+        }
+        for name in ("thermalize", *ADJUSTABLE):
+            checked[name] = whole_number(name, getattr(self, name), 0, 10**9)
+        if self.kappa_spatial is not None:
+            checked["kappa_spatial"] = real_number("kappa_spatial", self.kappa_spatial, 0, MAX_KAPPA)
+        if not isinstance(self.start, str | os.PathLike) or not os.fspath(self.start):
+            raise InputError(f"start must be hot, cold or the name of a gauge file, not {self.start!r}")
+        start = os.fspath(self.start)
+        checked["start"] = start.lower() if start.lower() in ("hot", "cold") else start
+        for name, value in (checked | self._checked_algorithm()).items():
+            object.__setattr__(self, name, value)
+
+    def _checked_algorithm(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in ALGORITHM}
+        given = {name: None if isinstance(v, str) and v.lower() == AUTO else v for name, v in given.items()}
+        integrator, steps, inner, shifts = given.values()
+        if integrator is not None:
+            integrator = one_of("integrator", integrator, SCHEMES)
+        if steps is not None:
+            steps = whole_number("steps", steps, 1, MAX_STEPS)
+        if shifts is not None:
+            shifts = tuple(real_number("mass_shifts", a, 0, 1e30) for a in _sequence("mass_shifts", shifts))
+            if any(b <= a for a, b in pairwise((0, *shifts))):
+                raise InputError(f"mass_shifts must be positive and rise, not {list(shifts)}")
+        if inner is not None:
+            inner = tuple(
+                whole_number("inner_steps", n, 1, MAX_STEPS) for n in _sequence("inner_steps", inner)
+            )
+            if not 1 <= len(inner) <= len(shifts or ()) + 1:
+                raise InputError(
+                    "inner_steps needs one entry for the gauge level, after at most one for each of the "
+                    f"{len(shifts or ())} mass_shifts, not {list(inner)}"
+                )
+        return dict(zip(ALGORITHM, (integrator, steps, inner, shifts), strict=True))
+
+
+def spatial_kappa(parameters: Parameters) -> float:
+    return parameters.kappa if parameters.kappa_spatial is None else parameters.kappa_spatial
+
+
+def parameters_from(values: Mapping[str, Any]) -> Parameters:
+    """Parameters from a mapping, where an unknown key is an error that names the nearest known one."""
+    known = [field.name for field in dataclasses.fields(Parameters)]
+    for name in values:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1)
+            hint = f"did you mean {nearest[0]}?" if nearest else f"the names are {', '.join(known)}"
+            raise InputError(f"unknown parameter {name!r}; {hint}")
+    return Parameters(**values)
+
+
+def resolved(parameters: Parameters) -> dict[str, Any]:
+    """Every parameter as a number, text or list, in a form that `parameters_from` takes back."""
+    values = dataclasses.asdict(parameters) | {
+        "lattice": shape_text(parse_shape(parameters.lattice)),
+        "kappa_spatial": spatial_kappa(parameters),
+    }
+    return {name: AUTO if v is None else list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def noise_stream(parameters: Parameters) -> int:
+    """A stream of random numbers for each ensemble, so that chains which share a seed are independent."""
+    values = resolved(parameters)
+    return name_to_word(" ".join(str(values[name]) for name in PHYSICS))
+
+
+def ensemble_name(parameters: Parameters) -> str:
+    """A folder name such as `4x4x4x4_beta5_kappa0.15_mu0.6_seed0`."""
+    values = resolved(parameters)
+    unremarkable = {"kappa_spatial": parameters.kappa, "pion_source": 0}
+    words = [
+        name.replace("_", "-") + repr(values[name]).removesuffix(".0")
+        for name in (*PHYSICS[1:], "seed")
+        if values[name] != unremarkable.get(name)
+    ]
+    return "_".join([values["lattice"], *words])

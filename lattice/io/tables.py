@@ -18,31 +18,39 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from .atomic import replacing
+from .csv_files import VERSION_KEY, looks_numeric, parse_csv
+from .text import HDF5_SIGNATURE, decode, read_bytes
 
 Table = dict[str, NDArray[Any]]
 
 FORMAT_VERSION = 1
-_VERSION_KEY = "format_version"
 # A spreadsheet would run a cell that starts with one of these, so such text gets a leading apostrophe.
-_NEEDS_GUARD = ("=", "+", "-", "@", "\t", "\r", "'")
+_NEEDS_GUARD = ("=", "+", "-", "@", "'")
+
+
+def _array(values: Any) -> NDArray[Any]:
+    """NumPy would round a list of seeds to floats, if only some of them need all 64 bits."""
+    array = np.asarray(values)
+    if array.dtype.kind == "f" and isinstance(values, list | tuple) and values:
+        whole = all(isinstance(value, int) and value >= 0 for value in values)
+        return np.array(values, np.uint64) if whole else array
+    return array
 
 
 def table_from_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
     """Turn rows with the same keys into columns."""
-    return {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+    return {name: _array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
 
 
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
+def _storable(text: str) -> str:
+    """Text without the zero bytes and the undecodable parts of file names that neither format can hold."""
+    return text.encode("utf-8", "backslashreplace").decode().replace("\0", "\\x00")
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, str):
-        return "'" + value if value.startswith(_NEEDS_GUARD) or _is_number(value) else value
+        text = _storable(value)
+        return "'" + text if text.startswith(_NEEDS_GUARD) or text != text.strip() or looks_numeric(text) else text
     if isinstance(value, bool | np.bool_ | int | np.integer):
         return str(int(value))
     return repr(float(value))
@@ -56,7 +64,7 @@ def _csv_line(cells: Iterable[str]) -> str:
 
 def csv_header(names: Iterable[str]) -> str:
     """The first line of a CSV table."""
-    return _csv_line([*names, _VERSION_KEY])
+    return _csv_line([*map(_cell, names), VERSION_KEY])
 
 
 def csv_row(values: Iterable[Any]) -> str:
@@ -79,15 +87,23 @@ def check_writable(path: str | Path) -> None:
 def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
     """Write a table atomically, creating its folder if need be."""
     path = Path(path)
-    columns = {name: np.asarray(values) for name, values in table.items()}
+    columns = {name: _array(values) for name, values in table.items()}
+    for name, values in columns.items():
+        if values.shape != (len(values.flat),) or values.shape != next(iter(columns.values())).shape:
+            raise InputError(f"cannot write {path}: the column {name} is not a list as long as the first")
+        if values.dtype.kind not in "biufUO":
+            raise InputError(f"cannot write {path}: the column {name} holds neither real numbers nor text")
+        if name == VERSION_KEY:
+            raise InputError(f"cannot write {path}: the name {name} is taken by the table's own version")
     with replacing(path) as partial:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.suffix.lower() == ".h5":
             with h5py.File(partial, "w", locking=False, track_order=True) as file:
-                file.attrs[_VERSION_KEY] = FORMAT_VERSION
+                file.attrs[VERSION_KEY] = FORMAT_VERSION
                 for name, values in columns.items():
                     if values.dtype.kind in "UO":
-                        file.create_dataset(name, data=values.astype(object), dtype=h5py.string_dtype())
+                        texts = np.array([_storable(str(value)) for value in values], object)
+                        file.create_dataset(name, data=texts, dtype=h5py.string_dtype())
                     else:
                         file[name] = values.astype(int) if values.dtype == bool else values
         else:
@@ -96,41 +112,36 @@ def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
                 stream.writelines(csv_row(row) for row in zip(*columns.values(), strict=True))
 
 
-def _column(cells: Sequence[str]) -> NDArray[Any]:
-    for kind in (int, float):
-        try:
-            return np.array([kind(cell) for cell in cells])
-        except ValueError:
-            continue
-    return np.array([cell.removeprefix("'") for cell in cells])
-
-
-def _read_csv(path: Path) -> tuple[Table, int]:
-    with path.open(encoding="utf-8", newline="") as stream:
-        header, *rows = list(csv.reader(stream)) or [[]]
-    for number, row in enumerate(rows, start=2):
-        if len(row) != len(header):
-            raise InputError(f"{path}, line {number}: {len(row)} cells under a header of {len(header)}")
-    table = {name: _column([row[index] for row in rows]) for index, name in enumerate(header)}
-    return table, int(max(table.pop(_VERSION_KEY, ()), default=FORMAT_VERSION))
-
-
 def _read_hdf5(path: Path) -> tuple[Table, int]:
-    with h5py.File(path, "r", locking=False) as file:
-        table = {
-            name: data.asstr()[:].astype(str) if data.dtype.kind == "O" else data[:]
-            for name, data in file.items()
-        }
-        return table, int(file.attrs.get(_VERSION_KEY, FORMAT_VERSION))
-
-
-def read_table(path: str | Path) -> Table:
-    """Read a CSV or HDF5 table into a dictionary of columns."""
-    path = Path(path)
     try:
-        table, version = _read_hdf5(path) if path.suffix.lower() == ".h5" else _read_csv(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+        with h5py.File(path, "r", locking=False) as file:
+            shapes = {getattr(data, "shape", None) or () for data in file.values()}
+            if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
+                raise ValueError("its datasets are not columns of one length")
+            if any(data.size and not data.id.get_storage_size() for data in file.values()):
+                raise ValueError("a column was never written")
+            table = {
+                name: np.array(data.asstr()[:].tolist(), str) if data.dtype.kind in "OS" else data[:]
+                for name, data in file.items()
+            }
+            return table, int(file.attrs.get(VERSION_KEY, FORMAT_VERSION))
+    except Exception as error:  # h5py reports damage with errors of many classes
+        raise InputError(f"{path} is damaged or is no table: {error}") from error
+
+
+def read_table(path: str | Path, *, growing: bool = False, expected: Mapping[str, type] | None = None) -> Table:
+    """Read a CSV or HDF5 table into a dictionary of columns. A spreadsheet may have saved the CSV file again.
+
+    With `growing`, the unfinished last line of a file that is still being written is left out. `expected` maps
+    names to int, float or str: such a CSV column, if it is there, is found in any letter case and has that type.
+    """
+    path = Path(path)
+    data = read_bytes(path, len(HDF5_SIGNATURE) if path.suffix.lower() == ".h5" else -1)
+    if data.startswith(HDF5_SIGNATURE) or path.suffix.lower() == ".h5":
+        table, version = _read_hdf5(path)
+    else:
+        table = parse_csv(path, decode(path, data), growing, {**(expected or {}), VERSION_KEY: int})
+        version = max(table.pop(VERSION_KEY, ()), default=FORMAT_VERSION)
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has table format {version}, which needs a newer denseqcd")
     return table
@@ -140,10 +151,7 @@ def format_table(table: Mapping[str, ArrayLike]) -> str:
     """The table in aligned columns, for a terminal."""
     columns = []
     for name, values in table.items():
-        cells = [
-            f"{value:.8g}" if isinstance(value, float) else str(value)
-            for value in np.asarray(values).tolist()
-        ]
+        cells = [f"{value:.8g}" if isinstance(value, float) else str(value) for value in np.asarray(values).tolist()]
         width = max(map(len, [name, *cells]))
         columns.append([cell.rjust(width) for cell in [name, *cells]])
     return "\n".join("  ".join(row) for row in zip(*columns, strict=True))

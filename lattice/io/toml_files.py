@@ -1,0 +1,128 @@
+"""Parameter files: TOML as people type it. Nothing here communicates.
+
+A line that is not TOML but has one possible meaning (`lattice = 8x8x8x4`, `kappa = .15`, curly quotes) is read
+as meant. Any other gets a message with its number and the cause.
+"""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .text import NOT_UTF8, UNDECODED, decode, read_bytes, shown
+
+MAX_BYTES = 2**20
+_MAX_REPAIRS = 100
+_TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b\ufeff")
+_BACKSLASH = (
+    "between double quotes a backslash starts an escape such as \\n; "
+    "write the path with forward slashes or between single quotes"
+)
+
+
+def _plain_key(key: str) -> str:
+    return re.sub(r"[-\s]", "_", key.strip().removeprefix("--").lower())
+
+
+def _assignment(line: str) -> tuple[str, str]:
+    """The key and the value of a line `key = value # comment`; empty for any other line."""
+    key, equals, value = line.partition("=")
+    if not equals or not re.fullmatch(r"[\w\s-]+", key):
+        return "", ""
+    quoted = "'" in value.partition("#")[0] or '"' in value.partition("#")[0]
+    return key.strip(), (value if quoted else re.split(r"\s#", value)[0]).strip()
+
+
+def _repaired(line: str) -> str:
+    """The line as TOML, if it can mean one thing only."""
+    plain = line.translate(_TYPOGRAPHY)
+    key, value = _assignment(plain)
+    if plain != line or not key:
+        return plain
+    if value.lower() in ("true", "false"):
+        value = value.lower()
+    elif re.fullmatch(r"[+-]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eEdD]))([eEdD][+-]?[0-9]+)?", value):
+        value = repr(float(value.lower().replace("d", "e")))  # .15, 5. and Fortran's 1d-8
+    elif re.fullmatch(r"[0-9]+( ?[xX×] ?[0-9]+)+|(?:[^\W\d]|\.{0,2}/)[\w./+-]*", value):
+        value = f"'{value}'"
+    return f"{_plain_key(key)} = {value}"
+
+
+def _cause(line: str, reason: str) -> str:
+    key, value = _assignment(line)
+    if "\0" in line:
+        return "zero bytes: the file is damaged, or is not text"
+    if re.search("overwrite|twice|Duplicate", reason):
+        return f"{shown(key or line)} is given twice"
+    if UNDECODED.search(line.partition("#")[0]):
+        return f"`{shown(line)}` {NOT_UTF8}"
+    if "\\" in value and value.startswith('"'):
+        return f"`{shown(line)}`: {_BACKSLASH}"
+    if re.fullmatch(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?", value):
+        hint = "a number needs a decimal point, and a list square brackets"
+    elif key and not value:
+        hint = "the value is missing"
+    elif key and not value.startswith(("'", '"', "[", "{")):
+        hint = "the value is not a number; text needs quotes, and a list square brackets"
+    elif "Expected '='" in reason or "Invalid statement" in reason:
+        hint = "a line is `name = value`, and a comment starts with #"
+    else:
+        hint = reason[:1].lower() + reason[1:]
+    return f"`{shown(line)}`: {hint}"
+
+
+def _parse(path: Path, lines: list[str]) -> dict[str, Any]:
+    repaired: dict[int, str] = {}
+    while True:
+        try:
+            return tomllib.loads("\n".join(repaired.get(n, line) for n, line in enumerate(lines)) + "\n")
+        except tomllib.TOMLDecodeError as error:
+            reason, _, place = str(error).rpartition(" (at ")
+            found = re.match(r"line (\d+)", place)
+            if not found:
+                raise InputError(f"{path}: a quote or a bracket is never closed ({reason.lower()})") from error
+            index = min(int(found[1]), len(lines)) - 1
+            line = repaired.get(index, lines[index])
+            if _repaired(line) == line or len(repaired) >= _MAX_REPAIRS:
+                raise InputError(f"{path}, line {index + 1}: {_cause(lines[index], reason)}") from error
+            repaired[index] = _repaired(line)
+
+
+def _checked(path: Path, lines: list[str], key: str, value: Any) -> Any:
+    """`value` with plain keys in its tables, and with no text that was misread."""
+
+    def refuse(name: str, cause: str) -> InputError:
+        found = [str(n) for n, line in enumerate(lines, 1) if _plain_key(_assignment(line)[0]) == name]
+        place = f", line{'s' * (len(found) > 1)} {' and '.join(found[:3])}" if name and found else ""
+        return InputError(f"{path}{place}: {shown(name)} {cause}")
+
+    if isinstance(value, dict):
+        table = {}
+        for typed, entry in value.items():
+            name = _plain_key(typed)
+            if name in table:
+                raise refuse(name, "is given twice")
+            table[name] = _checked(path, lines, name, entry)
+        return table
+    if isinstance(value, list):
+        return [_checked(path, lines, key, entry) for entry in value]
+    if isinstance(value, str) and UNDECODED.search(value):
+        raise refuse(key, NOT_UTF8)
+    if isinstance(value, str) and re.search("[\0-\x1f]", value):
+        raise refuse(key, f"holds a control character: {_BACKSLASH}")
+    return value
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The content of a TOML file, with keys in lower case and `_` for `-`. A repeated key is refused."""
+    data = read_bytes(path, MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path} is no parameter file: it is larger than the limit of {MAX_BYTES} bytes")
+    lines = re.split(r"\r{0,2}\n|\r", decode(path, data))
+    try:
+        return _checked(path, lines, "", _parse(path, lines))
+    except InputError:
+        raise
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path} has a number that is too long, or brackets nested too deeply") from error

@@ -1,25 +1,146 @@
-"""Read and write gauge files. Both functions are collective."""
+"""The one way in and out for gauge files. A file's format is recognised by its content. Collective unless noted."""
 
 import os
+import stat
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
+from ..checks import one_of
+from ..errors import InputError
 from ..gauge import GaugeField
-from ..geometry import Lattice
-from ..parallel import communicator
-from .hdf5 import read_hdf5, read_header, write_hdf5
+from ..geometry import Lattice, parse_shape
+from ..parallel import communicator, on_root
+from ..rank_grid import Shape
+from . import hdf5, ildg, milc, nersc, openqcd
+from .atomic import write_failure
+from .hdf5_access import reading
+from .header import Header, Notes
+from .loading import load
+from .soundness import joined, link_faults, take_census
+from .tables import check_writable
+from .text import container, read_bytes, read_failure
+
+WRITERS = {"hdf5": hdf5.write, "nersc": nersc.write, "ildg": ildg.write, "openqcd": openqcd.write}
+_SUFFIXES = {f".{name}": name for name in WRITERS} | {".h5": "hdf5", ".lime": "ildg"}
+_START_BYTES = 8192
+# Links that are further from SU(3) than the first are projected onto it; a double-precision file warns from the second.
+_ROUNDING, _REMARKABLE = 1e-13, 1e-10
+
+
+def _header(path: Path, shape: Shape | None) -> Header:
+    try:
+        if "\0" not in str(path) and stat.S_ISFIFO(path.stat().st_mode):
+            raise InputError(f"cannot read {path}: a gauge file must be a file on a disk, not a pipe")
+        start, size = read_bytes(path, _START_BYTES), path.stat().st_size
+        if nersc.recognises(start):
+            return nersc.read_header(path, size)
+        if ildg.recognises(start):
+            return ildg.read_header(path, size, shape)
+        if milc.recognises(start):
+            return milc.read_header(path, size)
+        if hdf5.recognises(start):
+            return hdf5.read_header(path)
+        if openqcd.recognises(start):
+            return openqcd.read_header(path, size)
+    except OSError as error:
+        raise read_failure(path, error) from error
+    kind = container(start) if start else "empty"
+    cause = f"it is {kind}" if kind else "its start is not that of HDF5, NERSC, ILDG, SciDAC, MILC or openQCD"
+    raise InputError(f"{path} is no gauge file that denseqcd can read: {cause}")
+
+
+def is_gauge_file(path: Path) -> bool:
+    """Whether a file exists and looks like a gauge file, sound or not. One rank."""
+    start = read_bytes(path, _START_BYTES) if path.is_file() else b""
+    if hdf5.recognises(start):
+        with suppress(InputError), reading(path) as file:
+            return "links" in file
+    return any(module.recognises(start) for module in (nersc, ildg, milc, openqcd))
+
+
+def read_header(path: Path, comm: MPI.Intracomm, shape: Shape | None = None) -> Header:
+    """What a gauge file says about itself. `shape` is for a file that does not state its own."""
+    return on_root(comm, lambda: _header(path, shape))
+
+
+def read_field(header: Header, lattice: Lattice) -> GaugeField:
+    """The checked field, in SU(3) to rounding: the kernels rebuild the third row of a link from the others."""
+    field, findings = load(header, lattice)
+    if findings.census.deviation > _ROUNDING:
+        field.reunitarize()
+    if findings.census.deviation > _REMARKABLE and header.precision == 64:
+        off = f"{findings.census.deviation:.1e}"
+        warnings.warn(f"the links in {header.path} are off SU(3) by {off}, and were projected onto it", stacklevel=3)
+    return field
+
+
+def warn_of_missing_checksum(header: Header) -> None:
+    if header.algorithm and header.checksum is None:
+        warnings.warn(f"{header.path} has no checksum, so some kinds of damage would go unnoticed", stacklevel=3)
 
 
 def read_gauge(
-    path: str | os.PathLike[str], lattice: Lattice | None = None, *, comm: MPI.Intracomm | None = None
+    path: str | os.PathLike[str],
+    lattice: Lattice | str | Sequence[int] | None = None,
+    *,
+    comm: MPI.Intracomm | None = None,
 ) -> GaugeField:
-    """The field in a file, checked. It lives on `lattice`, or on a new one over the ranks of `comm`."""
-    if lattice is None:
-        lattice = Lattice(read_header(Path(path), communicator(comm)).shape, comm)
-    return read_hdf5(Path(path), lattice)[0]
+    """The field in an HDF5, NERSC, ILDG, SciDAC, MILC or openQCD file, checked.
+
+    It lives on `lattice`, or on a new one over the ranks of `comm`. A file that does not state its dimensions
+    needs `lattice`, which may be just the extents. Single-precision links are projected onto SU(3).
+    """
+    if isinstance(lattice, Lattice):
+        header = read_header(Path(path), lattice.comm, lattice.shape)
+    else:
+        shape = None if lattice is None else parse_shape(lattice)
+        header = read_header(Path(path), communicator(comm), shape)
+        lattice = lattice_for(header, shape, comm)
+    field = read_field(header, lattice)
+    warn_of_missing_checksum(header)
+    return field
 
 
-def write_gauge(path: str | os.PathLike[str], field: GaugeField) -> None:
-    """Write the field atomically."""
-    write_hdf5(Path(path), field, {})
+def lattice_for(header: Header, shape: Shape | None, comm: MPI.Intracomm | None) -> Lattice:
+    """A lattice of the given shape, or else of the file's."""
+    try:
+        return Lattice(shape or header.shape, comm)
+    except InputError as error:
+        raise InputError(f"{header.path}: {error}") from error
+
+
+def output_format(path: Path, format: str | None) -> str | None:
+    """The given format, checked, or the one that the suffix stands for."""
+    return _SUFFIXES.get(path.suffix.lower()) if format is None else one_of("format", format, WRITERS)
+
+
+def write_field(path: Path, field: GaugeField, format: str, trajectory: int | None, notes: Notes) -> None:
+    def prepare() -> None:
+        check_writable(path)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise write_failure(path, error) from error
+
+    if format == "openqcd":
+        openqcd.check_shape(field.lattice.shape)
+    on_root(field.lattice.comm, prepare)
+    WRITERS[format](path, field, trajectory, notes)
+
+
+def write_gauge(path: str | os.PathLike[str], field: GaugeField, format: str | None = None) -> None:
+    """Write the field atomically and in double precision, creating its folder if need be.
+
+    `format` is hdf5, nersc, ildg or openqcd. Without it the suffix decides (.nersc, .ildg or .lime, .openqcd),
+    and any other name gets HDF5.
+    """
+    path, lattice = Path(path), field.lattice
+    format = output_format(path, format) or "hdf5"
+    census = joined(lattice.comm.allgather(take_census(field.local(), lattice.site_numbers)))
+    if faults := link_faults(census, lattice.shape):
+        raise InputError(f"{path} was not written, since the field is not in SU(3): {'; '.join(faults)}")
+    write_field(path, field, format, None, {})

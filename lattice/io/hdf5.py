@@ -1,53 +1,43 @@
 """Our own gauge files: HDF5 with the dataset `links`, complex128, [t, z, y, x, mu, row, column].
 
 Rank 0 lays out the file with a contiguous dataset, and all ranks write their share at its offset. So a serial
-h5py is enough, and no rank holds the whole field. Every function is collective.
+h5py is enough, and no rank holds the whole field. A file that a user made with h5py needs no attributes, and its
+`links` may be chunked, compressed or complex64.
 """
 
+import numbers
+import re
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..gauge import GaugeField
-from ..geometry import Lattice, parse_shape
-from ..parallel import on_root
-from ..rank_grid import Shape, shape_text
-from .atomic import partial_path, publish, write_failure
-from .slabs import read_sites, write_sites
+from ..geometry import Lattice
+from ..parallel import on_all, on_root
+from ..rank_grid import Shape
+from . import checksums
+from .hdf5_access import check_text_heaps, create, is_complete, reading
+from .header import Header, Notes, stated_shape, stated_trajectory
+from .loading import load
+from .slabs import write_records
+from .text import HDF5_SIGNATURE, read_bytes, shown
 
 FORMAT_VERSION = 1
+OWN_ATTRIBUTES = ("format_version", "plaquette", "checksum")
 _STORED = np.dtype("<c16")
 
 
-@dataclass(frozen=True)
-class Header:
-    shape: Shape
-    offset: int
-    attributes: dict[str, Any]
-
-
-def checksum(lattice: Lattice, links: NDArray[np.complex128]) -> str:
-    """The sum modulo 2⁶⁴ of mix(w_i + i · 0x9E3779B97F4A7C15) over the 64-bit words w_i of `links`, in hex.
-
-    mix is the finaliser of SplitMix64. Words are numbered through the whole file, so the rank grid drops out.
-    """
-    words = lattice.site_numbers.reshape(-1, 1).astype(np.uint64) * np.uint64(72) + np.arange(
-        72, dtype=np.uint64
-    )
-    words *= np.uint64(0x9E3779B97F4A7C15)
-    words += np.ascontiguousarray(links, np.complex128).reshape(-1, 36).view(np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        words ^= words >> np.uint64(shift)
-        words *= np.uint64(factor)
-    return f"{sum(lattice.comm.allgather(int(words.sum()))) % 2**64:016x}"
+def _storable(value: Any) -> Any:
+    """Text gets a fixed length, since only then do HDF5's own checksums cover it."""
+    if not isinstance(value, str):
+        return value
+    data = value.encode("utf-8", "backslashreplace")
+    return np.array(data, h5py.string_dtype(length=max(len(data), 1)))
 
 
 def _lay_out(path: Path, shape: Shape, attributes: Mapping[str, Any]) -> int:
@@ -55,62 +45,115 @@ def _lay_out(path: Path, shape: Shape, attributes: Mapping[str, Any]) -> int:
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    # The 1.8 file format has checksums on its own structure, and no flag that a crash could leave set.
-    with h5py.File(path, "w", locking=False, libver=("v108", "v108")) as file:
-        file.attrs.update(attributes)
-        links = file.create_dataset(
-            "links", (*shape[::-1], 4, 3, 3), _STORED, dcpl=properties, fill_time="never"
-        )
-        return int(links.id.get_offset())
+    try:
+        with create(path) as file:
+            file.attrs.update({name: _storable(value) for name, value in attributes.items()})
+            links = file.create_dataset("links", (*shape[::-1], 4, 3, 3), _STORED, dcpl=properties, fill_time="never")
+            return int(links.id.get_offset())
+    except RuntimeError as error:  # a write that fails while the file is being closed
+        found = re.search(r"errno = (\d+)", str(error))
+        raise OSError(int(found[1]) if found else None, shown(str(error), 200)) from error
 
 
 def write_hdf5(path: Path, field: GaugeField, attributes: Mapping[str, Any]) -> None:
-    """Write the field atomically, with `attributes` beside the format version, plaquette and checksum."""
-    lattice, links, partial = field.lattice, field.local(), partial_path(path)
-    own = {
-        "format_version": FORMAT_VERSION,
-        "plaquette": field.plaquette(),
-        "checksum": checksum(lattice, links),
-    }
-    try:
-        offset = on_root(lattice.comm, lambda: _lay_out(partial, lattice.shape, {**attributes, **own}))
-        write_sites(lattice, partial, offset, links.astype(_STORED, copy=False))
-        on_root(lattice.comm, lambda: publish(path))
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise write_failure(path, error) from error
+    """Write any links atomically, with `attributes` beside the version, plaquette and checksum. Collective."""
+    lattice, links = field.lattice, field.local().astype(_STORED, copy=False)
+    checksum = checksums.OWN.text(checksums.OWN.over_ranks(lattice.comm, links, lattice.site_numbers))
+    stated = {**attributes, "format_version": FORMAT_VERSION, "plaquette": field.plaquette(), "checksum": checksum}
+    write_records(lattice.comm, path, lambda new: _lay_out(new, lattice.shape, stated), lattice.site_numbers, links)
 
 
-def _header(path: Path) -> Header:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            attributes, links = dict(file.attrs), file["links"]
-            shape, dtype, offset = links.shape, links.dtype, links.id.get_offset()
-    except (OSError, KeyError) as error:
-        reason = "no such file" if isinstance(error, FileNotFoundError) else error
-        raise InputError(f"cannot read the gauge file {path}: {reason}") from error
-    if attributes.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has gauge format {attributes['format_version']}, which needs a newer denseqcd"
-        )
-    if shape[4:] != (4, 3, 3) or dtype != _STORED or offset is None:
-        raise InputError(f"{path}: `links` is not a contiguous complex128 array [t, z, y, x, 4, 3, 3]")
-    return Header(parse_shape(shape[3::-1], f"{path}: lattice"), offset, attributes)
+def write(path: Path, field: GaugeField, trajectory: int | None, notes: Notes) -> None:
+    write_hdf5(path, field, notes if trajectory is None else {**notes, "trajectory": trajectory})
 
 
-def read_header(path: Path, comm: MPI.Intracomm) -> Header:
-    return on_root(comm, lambda: _header(path))
+class _LibraryHeader(Header):
+    """For links that do not lie in the file as one plain array."""
+
+    def _read(self, part: Any) -> NDArray[Any]:
+        with reading(self.path) as file:
+            return np.asarray(file["links"][part], self.dtype)
+
+    def read_block(self, lattice: Lattice) -> NDArray[Any]:
+        return on_all(lattice.comm, lambda: self._read(lattice.block))
+
+    def read_slice(self, t: int) -> NDArray[Any]:
+        return self._read(t)
+
+
+def recognises(start: bytes) -> bool:
+    """The signature follows a user block of 512, 1024, … bytes, if there is one."""
+    return any(start.startswith(HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096))
+
+
+def _attributes(path: Path, file: h5py.File, links: range) -> dict[str, Any]:
+    """Those that are numbers, arrays of numbers, or text."""
+    plain = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM, h5py.h5t.STRING)
+    names = [name for name in file.attrs if file.attrs.get_id(name).get_type().get_class() in plain]
+    if any(file.attrs.get_id(name).dtype.kind == "O" for name in names):
+        check_text_heaps(path, links)
+    values = {name: file.attrs[name] for name in names if isinstance(name, str)}
+    return {name: v.decode(errors="replace") if isinstance(v, bytes) else v for name, v in values.items()}
+
+
+def _stated_checksum(path: Path, attributes: Mapping[str, Any]) -> int | None:
+    """A file without our format version may use the name for something else."""
+    version, checksum = attributes.get("format_version"), attributes.get("checksum")
+    if version is not None and not isinstance(version, numbers.Real):
+        raise InputError(f"{path} is damaged: it has format_version = {shown(str(version))!r}")
+    if version is not None and not float(version) <= FORMAT_VERSION:
+        raise InputError(f"{path} has gauge format {version}, which needs a newer denseqcd")
+    if version is None or checksum is None:
+        return None
+    if not isinstance(checksum, str) or not re.fullmatch("[0-9a-f]{16}", checksum):
+        raise InputError(f"{path} is damaged: it has checksum = {shown(str(checksum))!r}")
+    return int(checksum, 16)
+
+
+def read_header(path: Path) -> Header:
+    """Its notes are all the file's attributes."""
+    with reading(path) as file:
+        if "links" not in file or not isinstance(links := file["links"], h5py.Dataset):
+            _stated_checksum(path, _attributes(path, file, range(0)))  # a newer format may lack the dataset
+            raise InputError(f"{path} is an HDF5 file, but no gauge file: it has no dataset `links`")
+        dtype = links.dtype
+        plain = links.file == file and links.id.get_type() == h5py.h5t.py_create(dtype)
+        offset = links.id.get_offset() if plain else None
+        attributes = _attributes(path, file, range(offset, offset + links.nbytes) if offset else range(0))
+        checksum = _stated_checksum(path, attributes)
+        if (links.shape or ())[4:] != (4, 3, 3) or dtype.kind != "c" or dtype.itemsize > 16:
+            raise InputError(
+                f"{path}: `links` must be complex, with the indices [t, z, y, x, mu, row, column] and the shape "
+                f"(nt, nz, ny, nx, 4, 3, 3), but is {shown(str(dtype))} with the shape {links.shape}"
+            )
+        shape = stated_shape(path, links.shape[3::-1])
+        if not is_complete(links):
+            raise InputError(f"{path} is incomplete: some of its {links.nbytes:,} bytes of links were never written")
+    plaquette = attributes.get("plaquette")
+    return (Header if offset else _LibraryHeader)(
+        path=path,
+        format="hdf5",
+        shape=shape,
+        dtype=dtype,
+        offset=offset or 0,
+        algorithm=checksums.OWN,
+        checksum=checksum,
+        plaquette=float(plaquette) if isinstance(plaquette, numbers.Real) else None,
+        trajectory=stated_trajectory(attributes.get("trajectory")),
+        notes=attributes,
+    )
 
 
 def read_hdf5(path: Path, lattice: Lattice) -> tuple[GaugeField, dict[str, Any]]:
-    """The field exactly as it was written, and the file's attributes."""
-    header = read_header(path, lattice.comm)
-    if header.shape != lattice.shape:
-        raise InputError(
-            f"{path} holds a {shape_text(header.shape)} lattice, not {shape_text(lattice.shape)}"
-        )
-    links = read_sites(lattice, path, header.offset, _STORED, 36)
-    if checksum(lattice, links) != header.attributes.get("checksum"):
-        raise InputError(f"{path} is damaged: its links do not match its checksum")
-    return GaugeField(lattice, links.reshape(*links.shape[:4], 4, 3, 3)), header.attributes
+    """A file of `write_hdf5`, checked: the field exactly as it was written, and the attributes. Collective."""
+
+    def own_header() -> Header:
+        if not recognises(read_bytes(path, len(HDF5_SIGNATURE))):
+            raise InputError(f"{path} is truncated or damaged: it does not start as an HDF5 file does")
+        header = read_header(path)
+        if header.checksum is None:
+            raise InputError(f"{path} was not written by denseqcd, or is damaged: it has no checksum")
+        return header
+
+    header = on_root(lattice.comm, own_header)
+    return load(header, lattice)[0], dict(header.notes)

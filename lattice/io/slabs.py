@@ -1,26 +1,30 @@
-"""Parallel reading and writing of files with one record a site, in the order x + Lx (y + Ly (z + Lz t)).
+"""Parallel reading and writing of files that are a sequence of equal records, such as one for each site.
 
-The ranks trade sites so that each holds one unbroken slab of the file, and then make one plain call each. That
-needs no file locks and no MPI-IO, and a failure on any rank is an error on all. Both functions are collective.
+Each rank names its records by their `positions` in the file; together these are 0, 1, 2, … once each. The ranks
+trade records so that each holds one unbroken slab of the file, and then make one plain call each. That needs no
+file locks and no MPI-IO, and a failure on any rank is an error on all. All but `read_range` are collective.
 """
 
 import os
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..geometry import Lattice
-from ..parallel import on_all
+from ..parallel import on_all, on_root
 from ..rank_grid import block_edges
+from .atomic import partial_path, publish, write_failure
+from .text import read_failure
+
+Records = NDArray[np.uint8]  # [record, byte]
 
 
-def _trade(
-    comm: MPI.Intracomm, rows: NDArray[Any], sent: NDArray[Any], received: NDArray[Any]
-) -> NDArray[Any]:
+def _trade(comm: MPI.Intracomm, rows: NDArray[Any], sent: NDArray[Any], received: NDArray[Any]) -> NDArray[Any]:
     """Send sent[r] consecutive rows to rank r, and return those that arrive, by rank."""
     if comm.size == 1:
         return rows
@@ -32,45 +36,76 @@ def _trade(
 
 
 class _Slab:
-    """This rank's range of the file's sites, and the routes between it and the blocks."""
+    """This rank's range of the file's records, and the routes between it and their owners."""
 
-    def __init__(self, lattice: Lattice) -> None:
-        comm, sites = lattice.comm, lattice.site_numbers.ravel()
-        edges = block_edges(lattice.volume, comm.size)
+    def __init__(self, comm: MPI.Intracomm, positions: NDArray[np.int64]) -> None:
+        positions = positions.ravel()
+        edges = block_edges(comm.allreduce(positions.size), comm.size)
         self.start, self.size = edges[comm.rank], edges[comm.rank + 1] - edges[comm.rank]
-        self.from_block = np.diff(np.searchsorted(sites, edges))
-        self.to_slab = np.array(comm.alltoall(self.from_block.tolist()))
-        self.positions = _trade(comm, sites[:, None], self.from_block, self.to_slab).ravel() - self.start
+        self.order = slice(None) if (np.diff(positions) > 0).all() else np.argsort(positions)
+        rising = positions[self.order]
+        self.from_owner = np.diff(np.searchsorted(rising, edges))
+        self.to_slab = np.array(comm.alltoall(self.from_owner.tolist()))
+        self.places = _trade(comm, rising[:, None], self.from_owner, self.to_slab).ravel() - self.start
 
 
-def write_sites(lattice: Lattice, path: Path, offset: int, block: NDArray[Any]) -> None:
-    """Write this rank's `block` [t, z, y, x, …] into an existing file whose records start at `offset`."""
-    slab = _Slab(lattice)
-    rows = np.ascontiguousarray(block).reshape(lattice.site_numbers.size, -1).view(np.uint8)
-    ordered = np.empty((slab.size, rows.shape[1]), np.uint8)
-    ordered[slab.positions] = _trade(lattice.comm, rows, slab.from_block, slab.to_slab)
+def read_range(path: Path, offset: int, count: int, size: int) -> Records:
+    """`count` records of `size` bytes, from `offset` on."""
+    records = np.empty((count, size), np.uint8)
+    try:
+        with path.open("rb") as stream:
+            stream.seek(offset)
+            if stream.readinto(records.data) != records.size:
+                raise InputError(f"{path} is truncated")
+    except OSError as error:
+        raise read_failure(path, error) from error
+    return records
+
+
+def read_records(comm: MPI.Intracomm, path: Path, offset: int, positions: NDArray[np.int64], size: int) -> Records:
+    """This rank's records of `size` bytes, from a file whose first record is at `offset`."""
+    slab = _Slab(comm, positions)
+    records = on_all(comm, lambda: read_range(path, offset + slab.start * size, slab.size, size))[slab.places]
+    records = _trade(comm, records, slab.to_slab, slab.from_owner)
+    if not isinstance(slab.order, slice):
+        records[slab.order] = records.copy()
+    return records
+
+
+def write_records(
+    comm: MPI.Intracomm, path: Path, lay_out: Callable[[Path], int], positions: NDArray[np.int64], values: NDArray[Any]
+) -> None:
+    """Replace `path` atomically. On rank 0, `lay_out` writes all but the records, and returns their offset."""
+    slab, partial = _Slab(comm, positions), partial_path(path)
+    records = np.ascontiguousarray(values).reshape(positions.size, -1).view(np.uint8)
+    ordered = np.empty((slab.size, records.shape[1]), np.uint8)
+    ordered[slab.places] = _trade(comm, records[slab.order], slab.from_owner, slab.to_slab)
 
     def write() -> None:
-        with path.open("r+b") as stream:
-            stream.seek(offset + slab.start * rows.shape[1])
+        with partial.open("r+b") as stream:
+            stream.seek(offset + slab.start * records.shape[1])
             stream.write(ordered.data)
             stream.flush()
             os.fsync(stream.fileno())
 
-    on_all(lattice.comm, write)
+    try:
+        offset = on_root(comm, lambda: lay_out(partial))
+        on_all(comm, write)
+        on_root(comm, lambda: publish(path))
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise write_failure(path, error) from error
 
 
-def read_sites(lattice: Lattice, path: Path, offset: int, dtype: DTypeLike, count: int) -> NDArray[Any]:
-    """This rank's block [t, z, y, x, count] of a file with `count` values of `dtype` a site."""
-    slab = _Slab(lattice)
-    ordered = np.empty((slab.size, count * np.dtype(dtype).itemsize), np.uint8)
+def frame(head: bytes, size: int = 0, tail: bytes = b"") -> Callable[[Path], int]:
+    """A `lay_out` for `write_records`: `size` bytes of records between a head and a tail."""
 
-    def read() -> None:
-        with path.open("rb") as stream:
-            stream.seek(offset + slab.start * ordered.shape[1])
-            if stream.readinto(ordered.data) != ordered.size:
-                raise InputError(f"{path} is truncated")
+    def lay_out(path: Path) -> int:
+        with path.open("wb") as stream:
+            stream.write(head)
+            stream.seek(size, os.SEEK_CUR)
+            stream.write(tail)
+        return len(head)
 
-    on_all(lattice.comm, read)
-    rows = _trade(lattice.comm, ordered[slab.positions], slab.to_slab, slab.from_block)
-    return rows.view(dtype).reshape(*lattice.local_shape[::-1], count)
+    return lay_out

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError
 from .atomic import replacing
 from .csv_files import VERSION_KEY, looks_numeric, parse_csv
+from .hdf5_access import check_text_heaps, create, is_complete, reading
 from .text import HDF5_SIGNATURE, decode, read_bytes
 
 Table = dict[str, NDArray[Any]]
@@ -98,7 +99,7 @@ def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
     with replacing(path) as partial:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.suffix.lower() == ".h5":
-            with h5py.File(partial, "w", locking=False, track_order=True) as file:
+            with create(partial, track_order=True) as file:
                 file.attrs[VERSION_KEY] = FORMAT_VERSION
                 for name, values in columns.items():
                     if values.dtype.kind in "UO":
@@ -113,20 +114,19 @@ def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
 
 
 def _read_hdf5(path: Path) -> tuple[Table, int]:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            shapes = {getattr(data, "shape", None) or () for data in file.values()}
-            if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
-                raise ValueError("its datasets are not columns of one length")
-            if any(data.size and not data.id.get_storage_size() for data in file.values()):
-                raise ValueError("a column was never written")
-            table = {
-                name: np.array(data.asstr()[:].tolist(), str) if data.dtype.kind in "OS" else data[:]
-                for name, data in file.items()
-            }
-            return table, int(file.attrs.get(VERSION_KEY, FORMAT_VERSION))
-    except Exception as error:  # h5py reports damage with errors of many classes
-        raise InputError(f"{path} is damaged or is no table: {error}") from error
+    with reading(path) as file:
+        columns = {name: file[name] for name in file}
+        shapes = {getattr(data, "shape", None) or () for data in columns.values()}
+        if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
+            raise InputError(f"{path} is an HDF5 file, but no table: its datasets are not columns of one length")
+        if not all(map(is_complete, columns.values())):
+            raise InputError(f"{path} is incomplete: a part of a column was never written")
+        check_text_heaps(path)
+        table = {
+            name: np.array(data.asstr()[:].tolist(), str) if data.dtype.kind in "OS" else data[:]
+            for name, data in columns.items()
+        }
+        return table, int(file.attrs.get(VERSION_KEY, FORMAT_VERSION))
 
 
 def read_table(path: str | Path, *, growing: bool = False, expected: Mapping[str, type] | None = None) -> Table:

@@ -1,0 +1,81 @@
+"""Copy a gauge file into another format, with what it records about its origin. Collective."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import InputError, RunError
+from ..parallel import on_root
+from ..rank_grid import Shape
+from . import openqcd
+from .atomic import partial_path
+from .gauge_files import lattice_for, read_field, read_header, warn_of_missing_checksum, write_field
+from .hdf5 import OWN_ATTRIBUTES
+from .header import Header, Notes
+from .soundness import file_faults
+from .survey import survey
+from .tables import check_writable
+from .text import shown
+
+# Another code's `mu` or `kappa` must not pass for ours.
+_PREFIX = "source_"
+
+
+def refuse_to_replace(out: Path, inputs: list[Path]) -> None:
+    """Refuse an output that cannot be written, or that is an input under any name. One rank."""
+    check_writable(out)
+    for target in (out, partial_path(out)):
+        for path in inputs:
+            if target.exists() and path.exists() and target.samefile(path):
+                raise InputError(f"writing {out} would overwrite the input {path}; choose another name")
+
+
+def _carried_notes(header: Header, format: str) -> Notes:
+    if header.format == format == "hdf5":
+        return {name: value for name, value in header.notes.items() if name not in OWN_ATTRIBUTES}
+    skipped = (*OWN_ATTRIBUTES, "trajectory") if header.format == "hdf5" else ()
+    notes = {name: str(value).replace("\0", "") for name, value in header.notes.items() if name not in skipped}
+    return {_PREFIX + shown(name.removeprefix(_PREFIX), 200): text for name, text in notes.items() if text}
+
+
+def convert(
+    source: Path,
+    target: Path,
+    format: str,
+    comm: MPI.Intracomm,
+    shape: Shape | None = None,
+    *,
+    overwrite: bool = False,
+    ignore_checksum: bool = False,
+) -> tuple[Header, Header]:
+    """Check the source, write the target, and check that too. Returns the headers of both."""
+
+    def check_target() -> None:
+        refuse_to_replace(target, [source])
+        if target.exists() and not overwrite:
+            raise InputError(f"{target} exists; choose another name, or give --overwrite")
+
+    header = read_header(source, comm, shape)
+    on_root(comm, check_target)
+    if format == "openqcd":
+        openqcd.check_shape(header.shape)
+    field = read_field(replace(header, checksum=None) if ignore_checksum else header, lattice_for(header, shape, comm))
+    warn_of_missing_checksum(header)
+    notes = _carried_notes(header, format)
+    write_field(target, field, format, header.trajectory, notes)
+    del field
+
+    # People delete the source after a conversion, so read back what has reached the disk.
+    written = read_header(target, comm)
+    if faults := file_faults(written, survey(written, comm)[0]):
+        raise RunError(f"{target} does not read back as it was written: {'; '.join(faults)}")
+    lost = [name.removeprefix(_PREFIX) for name in notes if name not in written.notes]
+    if header.trajectory is not None and written.trajectory is None:
+        lost.insert(0, "trajectory")
+    if lost:
+        warnings.warn(
+            f"{target} has no room for these entries of {source}: {shown(', '.join(lost), 400)}", stacklevel=2
+        )
+    return header, written

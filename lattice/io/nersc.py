@@ -1,0 +1,112 @@
+"""NERSC archive files: lines `KEY = value` between BEGIN_HEADER and END_HEADER, then the links.
+
+We read two or three rows in either precision and byte order, and write 4D_SU3_GAUGE_3x3 in IEEE64BIG.
+"""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..gauge import GaugeField
+from . import checksums
+from .header import Header, Notes, stated_integer, stated_real, stated_shape, stated_trajectory
+from .slabs import frame, write_records
+from .text import read_bytes, shown
+
+_MAX_HEADER_BYTES = 2**20
+_MAX_LINE = 1000  # other codes read the header through buffers of 1024 bytes
+_DUMMY_CHECKSUM = 0xFFFFFFFF
+_ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}
+_DIMENSIONS = [f"DIMENSION_{n}" for n in (1, 2, 3, 4)]
+_ESSENTIAL = (*_DIMENSIONS, "DATATYPE", "FLOATING_POINT", "CHECKSUM", "PLAQUETTE", "LINK_TRACE")
+_SILENT = re.compile(r"HDR_VERSION|STORAGE_FORMAT|SEQUENCE_NUMBER")
+
+
+def recognises(start: bytes) -> bool:
+    return start.lstrip().startswith(b"BEGIN_HEADER")
+
+
+def _entries(path: Path, text: str) -> dict[str, str]:
+    entries: dict[str, str] = {}
+    for line in text.split("\n"):
+        key, equals, value = (part.strip() for part in line.partition("="))
+        if equals and entries.setdefault(key, value) != value and key in _ESSENTIAL:
+            raise InputError(f"{path} is damaged: its header has two values of {key}")
+    return entries
+
+
+def _dtype(path: Path, stated: str, fits_double: bool, first_links: bytes) -> np.dtype[Any]:
+    """Codes disagree on the byte order of a bare IEEE32 or IEEE64, so the first row's norm decides it."""
+    found = re.fullmatch(r"(?:IEEE(32|64)(BIG|LITTLE)?)?", stated.upper())
+    if not found:
+        raise InputError(f"{path} has FLOATING_POINT = {shown(stated)!r}, which is neither IEEE32 nor IEEE64")
+    width = int(found[1] or (64 if fits_double else 32)) // 4
+    little = found[2] == "LITTLE"
+    if not found[2] and len(first_links) >= 3 * width:
+        with np.errstate(all="ignore"):
+            little = abs(np.sum(np.abs(np.frombuffer(first_links, f"<c{width}", 3)) ** 2) - 1) < 1e-4
+    return np.dtype(f"{'<' if little else '>'}c{width}")
+
+
+def read_header(path: Path, size: int) -> Header:
+    start = read_bytes(path, _MAX_HEADER_BYTES)
+    end = re.search(rb"\n[ \t]*END_HEADER[ \t\r]*\n", start)
+    if not end:
+        raise InputError(f"{path} is truncated or damaged: its NERSC header has no line END_HEADER")
+    entries = _entries(path, start[: end.start()].decode(errors="replace"))
+    datatype = entries.get("DATATYPE", "")
+    if datatype.upper() not in _ROWS:
+        raise InputError(f"{path} is no SU(3) gauge field: it has DATATYPE = {shown(datatype)!r}")
+    rows = _ROWS[datatype.upper()]
+    shape = stated_shape(path, [stated_integer(path, key, entries.get(key)) for key in _DIMENSIONS])
+    fits_double = size - end.end() == math.prod(shape) * rows * 192
+    checksum = stated_integer(path, "CHECKSUM", entries["CHECKSUM"], 16) if entries.get("CHECKSUM") else None
+    header = Header(
+        path=path,
+        format="nersc",
+        shape=shape,
+        dtype=_dtype(path, entries.get("FLOATING_POINT", ""), fits_double, start[end.end() :]),
+        offset=end.end(),
+        rows=rows,
+        algorithm=checksums.NERSC,
+        checksum=None if checksum == _DUMMY_CHECKSUM else checksum,
+        plaquette=stated_real(path, "PLAQUETTE", entries.get("PLAQUETTE")),
+        link_trace=stated_real(path, "LINK_TRACE", entries.get("LINK_TRACE")),
+        trajectory=stated_trajectory(entries.get("SEQUENCE_NUMBER")),
+        label=entries.get("ENSEMBLE_LABEL", ""),
+        notes={k: v for k, v in entries.items() if v and k not in _ESSENTIAL and not _SILENT.fullmatch(k)},
+    )
+    header.require_size(size - header.offset)
+    return header
+
+
+def write(path: Path, field: GaugeField, trajectory: int | None, notes: Notes) -> None:
+    """Collective. A note that does not fit on a line is left out."""
+    lattice, links = field.lattice, field.local().astype(">c16")
+    entries = {
+        "HDR_VERSION": "1.0",
+        "DATATYPE": "4D_SU3_GAUGE_3x3",
+        "STORAGE_FORMAT": "1.0",
+        **dict(zip(_DIMENSIONS, lattice.shape, strict=True)),
+        "LINK_TRACE": f"{field.link_trace():.12f}",
+        "PLAQUETTE": f"{field.plaquette():.12f}",
+        **{f"BOUNDARY_{n}": "PERIODIC" for n in (1, 2, 3, 4)},
+        "CHECKSUM": checksums.NERSC.text(checksums.NERSC.over_ranks(lattice.comm, links, lattice.site_numbers)),
+        "ENSEMBLE_ID": "denseqcd",
+        "ENSEMBLE_LABEL": "denseqcd",
+        "SEQUENCE_NUMBER": trajectory or 0,
+        "CREATOR": "denseqcd",
+        "FLOATING_POINT": "IEEE64BIG",
+    }
+    lines = [f"{key} = {value}" for key, value in entries.items()]
+    for key, value in notes.items():
+        line = f"{key} = {' '.join(str(value).split())}"
+        # Some readers end the header at any line that contains its last word.
+        if "=" not in key and line.isprintable() and len(line.encode()) < _MAX_LINE and "END_HEADER" not in line:
+            lines.append(line)
+    head = "\n".join(["BEGIN_HEADER", *lines, "END_HEADER\n"]).encode()
+    write_records(lattice.comm, path, frame(head), lattice.site_numbers, links)

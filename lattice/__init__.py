@@ -1,5 +1,6 @@
 """Geometry, fields, the Wilson operator and gauge files."""
 
+from . import job as job  # first, so that the thread limit is set before NumPy loads
 from .errors import ConvergenceError, InputError, RunError
 from .gauge import GaugeField
 from .geometry import Lattice

@@ -3,9 +3,11 @@
 from .chain import Chain
 from .parameters import Parameters
 from .propagator import solve
+from .stopping import Stop
 
 __all__ = [
     "Chain",
     "Parameters",
+    "Stop",
     "solve",
 ]

@@ -1,22 +1,32 @@
-"""A Markov chain: thermalisation, production, and its folder."""
+"""A Markov chain: thermalisation, production, and its folder.
 
+A trajectory with its rows and files is done whole or not at all. After an interrupt, a solver's failure or a
+failed write, the chain is as it was before that trajectory, and can go on.
+"""
+
+import copy
 import os
+import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from ..lattice.errors import ConvergenceError
+from ..lattice.errors import ConvergenceError, InputError, RunError
 from ..lattice.gauge import GaugeField
 from ..lattice.geometry import Lattice
 from ..lattice.io.gauge_files import read_gauge
 from ..lattice.io.tables import Table, table_from_rows
 from ..lattice.noise import Noise
-from .hybrid import HybridMonteCarlo, Outcome
+from .footprint import require_room
+from .hybrid import HybridMonteCarlo
 from .parameters import Parameters, noise_stream
-from .run_folder import HISTORY, MEASUREMENTS, Checkpoint, RunFolder
+from .run_folder import RunFolder
+from .run_record import HISTORY, MEASUREMENTS
+from .stopping import Stop, interrupts_together
 from .tuning import Tuner
 
 
@@ -26,6 +36,8 @@ class Chain:
     With `out` it lives in that folder, and resumes if it is there already; without, in memory alone.
     `run()` takes it to its end. Iterating over it yields the row of the history after each trajectory, while
     `field` is the present gauge field and `trajectory` its number, counted from 1 through both stages.
+    A `stop` may end either of them early, at a checkpoint; `stopped` then says why. After a `ConvergenceError`,
+    a chain without a folder has the field that caused it in `failed_field`.
     """
 
     def __init__(
@@ -35,44 +47,52 @@ class Chain:
         *,
         comm: MPI.Intracomm | None = None,
         grid: str | Sequence[int] | None = None,
+        stop: Stop | None = None,
     ) -> None:
         self.parameters = parameters
-        lattice = Lattice(parameters.lattice, comm, grid=grid)
+        self.stopped = ""
+        self.failed_field: GaugeField | None = None
+        self._stop = stop or Stop()
+        self._lattice = lattice = Lattice(parameters.lattice, comm, grid=grid)
+        require_room(parameters, lattice.grid, lattice.comm)
         self._stream = noise_stream(parameters)
+        self._rows: dict[str, list[dict[str, Any]]] = {HISTORY: [], MEASUREMENTS: []}
+        self._seconds = {"measurements": 0.0, "files": 0.0}
+        self._writers = 0
         self._folder = None if out is None else RunFolder(Path(out), lattice, parameters)
-        checkpoint = self._folder.load() if self._folder else None
-        self.field = checkpoint.field if checkpoint else self._start(lattice)
-        self.trajectory = checkpoint.trajectory if checkpoint else 0
-        self._saved = checkpoint.trajectory if checkpoint else None
+        if self._folder:
+            self._folder.check_free()
+        with self._timed("files"):
+            self.field, tuning = self._load()
         self._hmc = HybridMonteCarlo(self.field, parameters)
-        self._tuner = Tuner(self._hmc, checkpoint.tuning if checkpoint else None)
-        self._rows: list[dict[str, Any]] = []
-
-    def _start(self, lattice: Lattice) -> GaugeField:
-        if self.parameters.start == "hot":
-            return GaugeField.hot(lattice, self.parameters.seed, self._stream)
-        if self.parameters.start == "cold":
-            return GaugeField.cold(lattice)
-        field = read_gauge(self.parameters.start, lattice)
-        field.reunitarize()
-        return field
+        self._tuner = Tuner(self._hmc, tuning)
 
     @property
-    def _last(self) -> int:
-        return self.parameters.thermalize + self.parameters.trajectories
+    def finished(self) -> bool:
+        """Whether the chain has all the trajectories that its parameters ask for."""
+        return self.trajectory >= self.parameters.thermalize + self.parameters.trajectories
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        folder = self._folder
-        if folder:
-            folder.begin(self.trajectory, self._tuned())
+        comm = self._lattice.comm
+        self.stopped = ""
+        if self.finished and self._saved == self.trajectory:
+            return
+        with self._writing():
+            try:
+                while not self.finished:
+                    with interrupts_together(comm, self._save):
+                        measuring = self._is_due(self.parameters.measure_every, self.trajectory + 1)
+                        self.stopped = self._stop._reason(comm, measuring)
+                        if self.stopped:
+                            break
+                        row = self._step()
+                    yield row
+            except (KeyboardInterrupt, GeneratorExit):
+                # Of several ranks only this one may be leaving, and it must not wait for the others.
+                if comm.size == 1 and not sys.is_finalizing():
+                    self._save()
+                raise
             self._save()
-        while self.trajectory < self._last:
-            row = self._advance()
-            if folder:
-                self._store(folder, row)
-            else:
-                self._rows.append(row)
-            yield row
 
     def run(self) -> Table:
         """Run the trajectories that remain, and return the whole history as a dictionary of columns."""
@@ -82,63 +102,174 @@ class Chain:
 
     def history(self) -> Table:
         """The trajectories so far, as a dictionary of columns."""
-        return self._folder.table(HISTORY) if self._folder else table_from_rows(self._rows)
+        return self._table(HISTORY)
+
+    def measurements(self) -> Table:
+        """What `measure_every` has measured so far, as a dictionary of columns."""
+        return self._table(MEASUREMENTS)
+
+    def checkpoint(self) -> None:
+        """Save the chain in its folder now. Several ranks call this after leaving a loop over it early."""
+        if self._saved != self.trajectory:
+            with self._writing():
+                self._save()
+
+    def _table(self, name: str) -> Table:
+        return self._folder.table(name, self.trajectory) if self._folder else table_from_rows(self._rows[name])
 
     def _tuned(self) -> dict[str, Any] | None:
         """The algorithm of production, once it is frozen."""
         return self._tuner.record() if self.trajectory >= self.parameters.thermalize else None
 
-    def _propose(self, noise: Noise) -> Outcome:
-        start = self.field._data.copy()
-        try:
-            if noise.event <= self.parameters.thermalize:
-                return self._tuner.thermalize(noise)
-            return self._hmc.trajectory(self._tuner.algorithm, self.parameters.tau, noise)
-        except ConvergenceError as error:
-            message = f"trajectory {noise.event}: {error}"
-            if self._folder:
-                kept = self._folder.save_field(f"failed_{noise.event:08d}.h5", self.field, noise.event)
-                message += f"; the field on which it failed is in {kept}"
-            self.field._restore(start)
-            self._save()
-            raise ConvergenceError(message) from error
-
-    def _advance(self) -> dict[str, Any]:
+    @contextmanager
+    def _timed(self, account: str, kind: str = "") -> Iterator[None]:
+        """Charge the block to an account of the log, and tell the stop what this kind of work takes."""
         start = time.perf_counter()
-        outcome = self._propose(Noise(self.parameters.seed, self.trajectory + 1, self._stream))
-        self.trajectory += 1
-        loop = self.field.polyakov_loop()
-        return {
-            "trajectory": self.trajectory,
-            "stage": "thermalize" if self.trajectory <= self.parameters.thermalize else "production",
-            "accepted": int(outcome.accepted),
-            "dH": outcome.dH,
-            "plaquette": self.field.plaquette(),
-            "polyakov_re": loop.real,
-            "polyakov_im": loop.imag,
-            "iterations": outcome.iterations,
-            "seconds": time.perf_counter() - start,
-        }
+        yield
+        seconds = time.perf_counter() - start
+        self._seconds[account] += seconds
+        if kind:
+            self._stop._took(kind, seconds)
 
-    def _is_due(self, every: int) -> bool:
-        produced = self.trajectory - self.parameters.thermalize
-        return every > 0 and produced > 0 and produced % every == 0
+    def _load(self) -> tuple[GaugeField, dict[str, Any] | None]:
+        """Go to the folder's checkpoint or to the start, and return the field and the state of the tuning."""
+        checkpoint = self._folder.load() if self._folder else None
+        self.trajectory: int = checkpoint[1].trajectory if checkpoint else 0
+        self._saved = self.trajectory if checkpoint else None
+        if checkpoint:
+            return checkpoint[0], checkpoint[1].tuning
+        if self.parameters.start == "hot":
+            return GaugeField.hot(self._lattice, self.parameters.seed, self._stream), None
+        if self.parameters.start == "cold":
+            return GaugeField.cold(self._lattice), None
+        field = read_gauge(self.parameters.start, self._lattice)
+        field.reunitarize()
+        return field, None
 
-    def _store(self, folder: RunFolder, row: dict[str, Any]) -> None:
-        folder.append(HISTORY, row)
-        if self.trajectory == self.parameters.thermalize:
-            folder.write_parameters(self._tuned())
-        if self._is_due(self.parameters.save_every):
-            folder.save_configuration(self.field, self.trajectory)
-        if self._is_due(self.parameters.measure_every):
-            from .measurement import measure_in_chain
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Hold the folder's lock. The block may be nested, and leaving it does not communicate."""
+        folder = self._folder
+        self._writers += 1
+        try:
+            if folder and self._writers == 1:
+                folder.acquire()
+                self._begin(folder)
+            yield
+        finally:
+            self._writers -= 1
+            if folder and not self._writers:
+                folder.release()
 
-            values = measure_in_chain(self.field, self.parameters, self.trajectory)
-            folder.append(MEASUREMENTS, {"trajectory": self.trajectory, **values})
-        if folder.checkpoint_is_due() or self.trajectory == self._last:
-            self._save()
+    def _begin(self, folder: RunFolder) -> None:
+        with self._timed("files"):
+            if folder.was_changed():
+                field, tuning = self._load()
+                self.field._restore(field._data)
+                self._tuner = Tuner(self._hmc, tuning)
+            if self.finished and self._saved == self.trajectory:
+                return
+            folder.begin(self.trajectory, self._tuned())
+        self._saved = None  # try the largest output before any work is at stake
+        self._save()
 
     def _save(self) -> None:
         if self._folder and self._saved != self.trajectory:
-            self._folder.save(Checkpoint(self.field, self.trajectory, self._tuner.state))
+            with self._timed("files", "save"):
+                self._folder.save(self.field, self.trajectory, self._tuner.state)
             self._saved = self.trajectory
+
+    def _is_due(self, every: int, trajectory: int) -> bool:
+        produced = trajectory - self.parameters.thermalize
+        return every > 0 and produced > 0 and produced % every == 0
+
+    def _step(self) -> dict[str, Any]:
+        """One trajectory, with all that it writes."""
+        folder, number = self._folder, self.trajectory + 1
+        links, tuning = self.field._data.copy(), copy.deepcopy(self._tuner.state)
+        marks = folder.marks if folder else {}
+
+        def undo() -> None:
+            self.field._restore(links)
+            self._tuner = Tuner(self._hmc, tuning)
+            self.trajectory = number - 1
+            for rows in self._rows.values():
+                if rows and rows[-1]["trajectory"] == number:
+                    rows.pop()
+            if folder:
+                folder.marks = marks
+
+        try:
+            row = self._advance()
+            self._store(row)
+        except ConvergenceError as error:
+            try:
+                message = f"trajectory {number}: {error}{self._keep_failed_field(number)}"
+            finally:
+                undo()
+            try:
+                self._save()
+            except RunError as second:
+                message += f"; also, {second}"
+            raise ConvergenceError(message) from error
+        except BaseException as error:
+            if self._lattice.comm.size == 1 or isinstance(error, InputError | RunError):  # on all ranks, that is
+                undo()
+            raise
+        if folder and (folder.checkpoint_is_due() or self.finished):
+            self._save()
+        return row
+
+    def _keep_failed_field(self, number: int) -> str:
+        if not self._folder:
+            self.failed_field = self.field.copy()
+            return "; the field on which it failed is the chain's failed_field"
+        try:
+            kept = self._folder.save_field(f"failed_{number:08d}.h5", self.field, number)
+        except RunError as error:
+            return f"; the field on which it failed is lost: {error}"
+        return f"; the field on which it failed is in {kept}"
+
+    def _advance(self) -> dict[str, Any]:
+        start = time.perf_counter()
+        noise = Noise(self.parameters.seed, self.trajectory + 1, self._stream)
+        thermalizing = noise.event <= self.parameters.thermalize
+        if thermalizing:
+            outcome = self._tuner.thermalize(noise)
+        else:
+            outcome = self._hmc.trajectory(self._tuner.algorithm, self.parameters.tau, noise)
+        self.trajectory += 1
+        loop, plaquette = self.field.polyakov_loop(), self.field.plaquette()
+        seconds = time.perf_counter() - start
+        self._stop._took("trajectory", seconds)
+        return {
+            "trajectory": self.trajectory,
+            "stage": "thermalize" if thermalizing else "production",
+            "accepted": int(outcome.accepted),
+            "dH": outcome.dH,
+            "plaquette": plaquette,
+            "polyakov_re": loop.real,
+            "polyakov_im": loop.imag,
+            "iterations": outcome.iterations,
+            "seconds": seconds,
+        }
+
+    def _store(self, row: dict[str, Any]) -> None:
+        folder, number = self._folder, self.trajectory
+        rows = {HISTORY: row}
+        if self._is_due(self.parameters.measure_every, number):
+            from .measurement import measure_in_chain
+
+            with self._timed("measurements", "measurement"):
+                rows[MEASUREMENTS] = {"trajectory": number, **measure_in_chain(self.field, self.parameters, number)}
+        if not folder:
+            for name, values in rows.items():
+                self._rows[name].append(dict(values))
+            return
+        with self._timed("files"):
+            if self._is_due(self.parameters.save_every, number):
+                folder.save_field(f"configs/config_{number:08d}.h5", self.field, number)
+            for name, values in rows.items():
+                folder.append(name, values)
+            if number == self.parameters.thermalize:
+                folder.write_record(self._tuned())

@@ -1,0 +1,66 @@
+"""What `--dry-run` shows. It reads the run folder, and neither allocates a field nor writes a file."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import tomli_w
+from mpi4py import MPI
+
+from ..lattice.errors import InputError
+from ..lattice.geometry import MAX_LOCAL_SITES, parse_shape
+from ..lattice.io.tables import check_writable
+from ..lattice.memory import available_memory, size_text
+from ..lattice.parallel import on_root
+from ..lattice.rank_grid import choose_grid, largest_block, shape_text, surface
+from ..solvers.checkpoints import LATEST, has_checkpoint
+from ..solvers.footprint import LINK_BYTES, bytes_a_rank
+from ..solvers.parameters import Parameters, resolved
+from ..solvers.run_record import check_run
+from ..solvers.stopping import Stop, duration_text
+from ._output import say
+
+
+def layout_lines(parameters: Parameters, ranks: int, grid: str | None = None) -> list[str]:
+    """How `ranks` ranks would share the chain, as comments. A count that cannot work is an `InputError`."""
+    shape = parse_shape(parameters.lattice)
+    if not 1 <= ranks <= 10**7:
+        raise InputError(f"the number of ranks is {ranks}, but must be from 1 to {10**7}")
+    chosen = choose_grid(shape, ranks, None if grid is None else parse_shape(grid, "rank grid", least=1))
+    block, memory = largest_block(shape, chosen), bytes_a_rank(parameters, chosen)
+    sites = math.prod(block)
+    lines = [
+        f"# {ranks} rank{'s' * (ranks > 1)}: rank grid {shape_text(chosen)}, blocks of up to {shape_text(block)} "
+        f"sites, memory about {size_text(memory)} a rank and {size_text(memory * ranks)} in all",
+        f"#   {math.prod(shape) / (ranks * sites):.0%} balance, {surface(shape, chosen) / sites:.2f} halo sites a site",
+    ]
+    if sites > MAX_LOCAL_SITES:
+        lines.append(f"#   too few ranks: the limit is {MAX_LOCAL_SITES} sites a rank")
+    elif memory * ranks > available_memory():
+        lines.append(f"#   that is more than the {size_text(available_memory())} of this machine")
+    return lines
+
+
+def _folder_line(parameters: Parameters, out: Path) -> str:
+    done = check_run(out, parameters)
+    if has_checkpoint(out):
+        left = max(parameters.thermalize + parameters.trajectories - done, 0)
+        return f"would resume {out} after trajectory {done}, with {left} to go"
+    check_writable(out / LATEST)
+    if parameters.start not in ("hot", "cold") and not Path(parameters.start).is_file():
+        raise InputError(f"cannot read the gauge file {parameters.start}: no such file")
+    return f"would start a new chain in {out}"
+
+
+def show_plan(parameters: Parameters, out: Path, stop: Stop, ranks: Sequence[int], grid: str | None) -> None:
+    """Print the parameters as TOML that is valid input, and the rest as comments. Collective."""
+    layouts = [line for count in ranks for line in layout_lines(parameters, count, grid)]
+    folder = on_root(MPI.COMM_WORLD, lambda: _folder_line(parameters, out))
+    field = LINK_BYTES * math.prod(parse_shape(parameters.lattice))
+    kept = parameters.trajectories // parameters.save_every if parameters.save_every else 0
+    say(tomli_w.dumps(resolved(parameters)))
+    say("# " + " ".join(folder.splitlines()))
+    if stop.walltime:
+        say(f"# wall time {duration_text(stop.walltime)}")
+    say(f"# disk: {size_text(field)} a field, {size_text((kept + 3) * field)} for {kept} of them and the checkpoints")
+    say("\n".join(layouts))

@@ -1,0 +1,28 @@
+"""When the processes of this machine started. Where there is no /proc, nothing is known."""
+
+import os
+import time
+from pathlib import Path
+
+
+def start_time(pid: int) -> float | None:
+    """Seconds from boot to the start of a living process, which tell it from a later one with its number."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return None
+    return None if fields[0] in (b"Z", b"X") else int(fields[19]) / os.sysconf("SC_CLK_TCK")
+
+
+def own_age() -> float:
+    """Seconds since this process started, or 0."""
+    start = start_time(os.getpid())
+    return 0.0 if start is None else max(0.0, time.clock_gettime(time.CLOCK_BOOTTIME) - start)
+
+
+def process_space() -> str:
+    """The same text for two processes if they see the same process numbers; empty if that is unknown."""
+    try:
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return ""

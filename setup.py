@@ -40,7 +40,7 @@ def kernel(name, source, flags=(), **macros):
     return Extension(
         f"denseqcd.lattice.kernels.{name}",
         [str(KERNELS / f"{source}.pyx")],
-        depends=INCLUDES if macros else [],
+        depends=INCLUDES,
         define_macros=[(macro, str(value)) for macro, value in macros.items()],
         extra_compile_args=[*FLAGS, *flags],
     )

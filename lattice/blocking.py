@@ -84,6 +84,7 @@ def choose_blocking(shape: Sequence[int], grid: Sequence[int], lanes: int) -> Bl
                 work += (_MERGE_COST if extents[mu] % count or open_skew else _SHUFFLE_COST) / size
             if grid[mu] > 1:
                 work += _HALO_COST / size * (2 if blocking.skewed and mu == blocking.carrier else 1)
-        return round(work * math.prod(sizes), 6), blocking.counts
+        # Of equal choices take the one with the smallest time slices, which the cache holds best.
+        return round(work * math.prod(sizes), 6), blocking.counts[::-1]
 
     return min(_candidates(shape, grid, lanes), key=cost)

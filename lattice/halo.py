@@ -58,4 +58,4 @@ class Halo:
         self.active = bool(requests)
         self.start = partial(MPI.Prequest.Startall, requests)
         self.wait = partial(MPI.Request.Waitall, requests)
-        weakref.finalize(self, _free, requests).atexit = False
+        weakref.finalize(self, _free, requests)

@@ -25,7 +25,7 @@ Part = Literal["all", "even", "odd"]
 OPPOSITE: dict[Part, Part] = {"all": "all", "even": "odd", "odd": "even"}
 
 _CACHE_LINE = 64
-_HUGE_PAGE = 2**21
+_TILE = 8  # sweeps run through time within spatial tiles of this edge, so that neighbours stay in the cache
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Field:
@@ -57,7 +57,9 @@ class Layout:
         coordinates = np.indices(extents[::-1]).reshape(4, -1)[::-1]
         inner, lane = self.blocking.place(coordinates, extents)
         odd = (coordinates.sum(axis=0) + sum(lattice.offset)) % 2 * lattice.even_odd
-        key = np.ravel_multi_index((odd, *inner[::-1]), (2, *extents[::-1]))
+        tile, within = np.divmod(inner[2::-1], _TILE)
+        ranges = (2, *extents[2::-1], extents[3], *[_TILE] * 3)
+        key = np.ravel_multi_index((odd, *tile, inner[3], *within), ranges)
         _, vector = np.unique(key, return_inverse=True)
         self.size = int(vector.max()) + 1
         # `places[site]` is (vector site, lane), and `sites[vector site, lane]` is the site or -1.

@@ -24,15 +24,18 @@ ctypedef struct Tables:
     const cvec* links
     const vec* weights  # [dagger][kind]
     const real* halo
+    int rows
+
+cdef vec ZERO[SPINOR]
 
 
 cdef inline void half_neighbour(
-    cvec* h, vec* scratch, const vec* source, const Tables* t, const Hop* hop, int mu, int sign, bint surface
+    cvec* h, vec* scratch, const vec* source, const Tables* t, const Hop* hop, int mu, int sign
 ) noexcept nogil:
     cdef int i
     cdef mask lanes
     cdef const vec* psi = source + <Py_ssize_t>hop.first * SPINOR
-    if surface and hop.first < 0:
+    if rarely(hop.first < 0):
         for i in range(6):
             h[i] = pair(splat(0), splat(0))
     else:
@@ -44,7 +47,7 @@ cdef inline void half_neighbour(
             lanes = t.stencil.masks[2 * hop.kind]
             for i in range(6):
                 h[i] = pair(shuffle(h[i].re, lanes), shuffle(h[i].im, lanes))
-    if surface and hop.halo >= 0:
+    if rarely(hop.halo >= 0):
         merge_halo(<vec*>h, HALF, t.halo, HALF, 0, &t.stencil, hop)
 
 
@@ -57,7 +60,7 @@ cdef inline void add_row(
 
 cdef inline void add_hop(
     cvec* total, vec* scratch, const Sweep* job, const Tables* t, Py_ssize_t k,
-    int mu, int sign, int rows, bint surface,
+    const vec* next_out, const vec* next_source, int mu, int sign, int rows,
 ) noexcept nogil:
     cdef cvec h[6]
     cdef cvec row[3]
@@ -65,10 +68,13 @@ cdef inline void add_hop(
     cdef Py_ssize_t slot = 8 * k + 2 * mu + ((sign > 0) ^ job.dagger)
     cdef const Hop* hop = t.stencil.hops + slot
     cdef const cvec* u = t.links + 3 * rows * slot
-    if rows == 2:  # the links do not fit in the cache
-        for i in range(12 * <int>sizeof(vec) // 64):
-            prefetch(<const char*>(u + PREFETCH_LINKS * 6) + 64 * i)
-    half_neighbour(h, scratch, job.source, t, hop, mu, sign, surface)
+    if rows == 2:  # the fields do not fit in the cache
+        prefetch_near(<const vec*>u + 2 * 12, 12)
+        # Each of the eight hops also asks for an eighth of the next site's output and of its one new neighbour.
+        i = 3 * (2 * mu + (sign > 0))
+        prefetch_far(next_out + i, 3)
+        prefetch_far(next_source + i, 3)
+    half_neighbour(h, scratch, job.source, t, hop, mu, sign)
     cdef vec weight = t.weights[job.dagger * t.stencil.kinds + hop.kind] * splat(job.scale)
     add_row(total, weight, u, h, mu, sign, 0)
     add_row(total, weight, u + 3, h, mu, sign, 1)
@@ -77,10 +83,6 @@ cdef inline void add_hop(
         add_row(total, weight, row, h, mu, sign, 2)
     else:
         add_row(total, weight, u + 6, h, mu, sign, 2)
-
-
-cdef enum:
-    PREFETCH_LINKS = 4  # how many links ahead
 
 
 cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
@@ -102,28 +104,30 @@ cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
     add_to(&job.sums[2], qq)
 
 
-cdef inline void hop_sites(
-    Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows, bint surface
-) noexcept nogil:
+cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows) noexcept nogil:
     cdef cvec total[12]
     cdef vec scratch[SPINOR]
     cdef Py_ssize_t k, start
     cdef int i
     cdef const cvec* diagonal
     cdef cvec* out
+    cdef const vec* next_out
+    cdef const vec* next_source
     for k in range(begin, end):
         start = <Py_ssize_t>t.stencil.order[k] * SPINOR
+        next_out = job.out + <Py_ssize_t>t.stencil.order[min(k + 1, end - 1)] * SPINOR
+        next_source = job.source + <Py_ssize_t>t.stencil.hops[8 * min(k + 1, end - 1) + 6].first * SPINOR
         diagonal = <const cvec*>(job.diagonal + start if job.diagonal != NULL else ZERO)
         for i in range(12):
             total[i] = pair(diagonal[i].re, diagonal[i].im)
-        add_hop(total, scratch, job, t, k, 0, -1, rows, surface)
-        add_hop(total, scratch, job, t, k, 0, 1, rows, surface)
-        add_hop(total, scratch, job, t, k, 1, -1, rows, surface)
-        add_hop(total, scratch, job, t, k, 1, 1, rows, surface)
-        add_hop(total, scratch, job, t, k, 2, -1, rows, surface)
-        add_hop(total, scratch, job, t, k, 2, 1, rows, surface)
-        add_hop(total, scratch, job, t, k, 3, -1, rows, surface)
-        add_hop(total, scratch, job, t, k, 3, 1, rows, surface)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 0, -1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 0, 1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 1, -1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 1, 1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 2, -1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 2, 1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 3, -1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 3, 1, rows)
         out = <cvec*>(job.out + start)
         for i in range(12):
             out[i].re = total[i].re
@@ -132,25 +136,16 @@ cdef inline void hop_sites(
             shift_and_sum(job, start)
 
 
-cdef vec ZERO[SPINOR]
-
-
-cdef void hop_interior(Sweep* job, const Tables* t, int rows) noexcept nogil:
-    if rows == 2:
-        hop_sites(job, t, 0, t.stencil.interior, 2, False)
+cdef void hop_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """One copy of the loop for each way to store links."""
+    if t.rows == 2:
+        hop_sites(job, t, begin, end, 2)
     else:
-        hop_sites(job, t, 0, t.stencil.interior, 3, False)
-
-
-cdef void hop_surface(Sweep* job, const Tables* t, int rows) noexcept nogil:
-    if rows == 2:
-        hop_sites(job, t, t.stencil.interior, t.stencil.targets, 2, True)
-    else:
-        hop_sites(job, t, t.stencil.interior, t.stencil.targets, 3, True)
+        hop_sites(job, t, begin, end, 3)
 
 
 cdef void force_sites(
-    vec* momenta, const vec* left, const Sweep* job, const Tables* t, int rows, Py_ssize_t begin, Py_ssize_t end
+    vec* momenta, const vec* left, const Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end
 ) noexcept nogil:
     cdef cvec h[6]
     cdef cvec moved[6]
@@ -166,11 +161,11 @@ cdef void force_sites(
         site = t.stencil.order[k]
         for mu in range(4):
             hop = t.stencil.hops + 8 * k + 2 * mu
-            stored = t.links + 3 * rows * (8 * k + 2 * mu)
+            stored = t.links + 3 * t.rows * (8 * k + 2 * mu)
             for i in range(6):
                 u[i] = pair(stored[i].re, stored[i].im)
             third_row(u + 6, u)
-            half_neighbour(h, scratch, job.source, t, hop, mu, sign, True)
+            half_neighbour(h, scratch, job.source, t, hop, mu, sign)
             for i in range(3):
                 moved[i] = row_times(u + 3 * i, h)
                 moved[3 + i] = row_times(u + 3 * i, h + 3)
@@ -187,14 +182,13 @@ cdef class Hopping:
 
     cdef Tables tables
     cdef Exchange faces, link_faces
-    cdef int rows
     cdef object arrays
 
     def __init__(self, stencil, links, weights, faces, link_faces):
         self.arrays = (stencil, links, weights)
         read_stencil(&self.tables.stencil, stencil)
-        self.rows = 2 if links.shape[1] == 8 * 12 else 3
-        self.tables.links = <cvec*>writing(links, self.tables.stencil.targets * 8 * 6 * self.rows)
+        self.tables.rows = 2 if links.shape[1] == 8 * 12 else 3
+        self.tables.links = <cvec*>writing(links, self.tables.stencil.targets * 8 * 6 * self.tables.rows)
         self.tables.weights = reading(weights, 2 * self.tables.stencil.kinds)
         self.faces = Exchange(faces, HALF)
         self.link_faces = Exchange(link_faces, MATRIX)
@@ -219,9 +213,9 @@ cdef class Hopping:
 
     cdef int sweep(self, Sweep* job) except -1:
         self.send(job.source, job.dagger)
-        hop_interior(job, &self.tables, self.rows)
+        hop_range(job, &self.tables, 0, self.tables.stencil.interior)
         self.faces.receive()
-        hop_surface(job, &self.tables, self.rows)
+        hop_range(job, &self.tables, self.tables.stencil.interior, self.tables.stencil.targets)
         return 0
 
     def load(self, target_links, source_links):
@@ -239,17 +233,17 @@ cdef class Hopping:
         for k in range(s.targets):
             for mu in range(4):
                 u = <const cvec*>(here + <Py_ssize_t>s.order[k] * LINKS + mu * MATRIX)
-                for i in range(3 * self.rows):
+                for i in range(3 * self.tables.rows):
                     stored[i] = pair(u[i].re, u[i].im)
-                stored += 3 * self.rows
+                stored += 3 * self.tables.rows
                 u = <const cvec*>neighbour(
                     scratch, MATRIX, there + mu * MATRIX, LINKS,
                     self.link_faces.incoming, MATRIX, 0, s, s.hops + 8 * k + 2 * mu + 1,
                 )
-                for i in range(self.rows):
+                for i in range(self.tables.rows):
                     for j in range(3):
                         stored[3 * i + j] = element(u, i, j, True)
-                stored += 3 * self.rows
+                stored += 3 * self.tables.rows
 
     def apply(self, out, source, bint dagger=False):
         """out = H source, or H† source. The two must not overlap."""
@@ -268,9 +262,9 @@ cdef class Hopping:
         cdef Sweep job = plain_sweep(NULL, reading(source, s.sources * SPINOR), dagger)
         job.scale = scale
         self.send(job.source, dagger)
-        force_sites(p, y, &job, &self.tables, self.rows, 0, s.interior)
+        force_sites(p, y, &job, &self.tables, 0, s.interior)
         self.faces.receive()
-        force_sites(p, y, &job, &self.tables, self.rows, s.interior, s.targets)
+        force_sites(p, y, &job, &self.tables, s.interior, s.targets)
 
 
 cdef inline Sweep plain_sweep(vec* out, const vec* source, bint dagger) noexcept nogil:

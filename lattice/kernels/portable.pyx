@@ -3,6 +3,8 @@
 from libc.math cimport M_PI, cos, log, sin, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
+include "address.pxi"
+
 cdef extern from *:
     """
     #define high_product(a, b) ((uint64_t)(((unsigned __int128)(a) * (b)) >> 64))
@@ -56,10 +58,7 @@ cdef inline void philox(uint64_t* word, uint64_t key0, uint64_t key1) noexcept n
         key1 += 0xBB67AE8584CAA73BULL
 
 
-def fill_random(
-    double[:, ::1] out, const int64_t[::1] sites, uint64_t seed, uint64_t stream, uint64_t event,
-    uint64_t purpose, bint gaussian,
-):
+def fill_random(out, sites, uint64_t seed, uint64_t stream, uint64_t event, uint64_t purpose, bint gaussian):
     """Fill row k with the numbers of global site sites[k]: unit Gaussians, or uniform in (0, 1).
 
     Numbers 4j … 4j + 3 come from the counter (j, site, event, purpose) under the key (seed, stream).
@@ -67,12 +66,12 @@ def fill_random(
     cdef uint64_t word[4]
     cdef double value[4]
     cdef double radius, angle
-    cdef Py_ssize_t k, j, i, width = out.shape[1]
-    if out.shape[0] != sites.shape[0]:
-        raise ValueError("one row a site")
-    for k in range(out.shape[0]):
+    cdef Py_ssize_t k, j, i, count = len(sites), width = out.shape[1]
+    cdef double* rows = <double*>address(out, count * width * sizeof(double), sizeof(double), True)
+    cdef const int64_t* site = <int64_t*>address(sites, count * sizeof(int64_t), sizeof(int64_t), False)
+    for k in range(count):
         for j in range((width + 3) // 4):
-            word[0], word[1], word[2], word[3] = j, sites[k], event, purpose
+            word[0], word[1], word[2], word[3] = j, site[k], event, purpose
             philox(word, seed, stream)
             for i in range(4):
                 value[i] = (<int64_t>(word[i] >> 12) + 0.5) / 4503599627370496.0
@@ -83,27 +82,48 @@ def fill_random(
                     value[i] = radius * cos(angle)
                     value[i + 1] = radius * sin(angle)
             for i in range(min(4, width - 4 * j)):
-                out[k, 4 * j + i] = value[i]
+                rows[k * width + 4 * j + i] = value[i]
 
 
-def regroup(
-    target_real[:, :, ::1] target, const source_real[:, :, ::1] source, const int[:, :, ::1] origin, double scale
-):
-    """target[k, :, lane] = scale * source[s, :, l] for (s, l) = origin[k, lane], or zero where s < 0."""
-    cdef Py_ssize_t k, lane, i, size = target.shape[1], lanes = target.shape[2], step = source.shape[2]
+cdef int copy_lanes(
+    target_real* target, Py_ssize_t sites, Py_ssize_t lanes, const source_real* source, Py_ssize_t source_sites,
+    Py_ssize_t source_lanes, Py_ssize_t size, const int* origin, double scale,
+) except -1:
+    cdef Py_ssize_t k, lane, i
     cdef const source_real* values
     cdef target_real* out
-    if source.shape[1] != size or origin.shape[0] != target.shape[0] or origin.shape[1] != lanes:
-        raise ValueError("the fields do not match their layouts")
-    for k in range(target.shape[0]):
+    for k in range(sites):
         for lane in range(lanes):
-            out = &target[k, 0, lane]
-            if origin[k, lane, 0] < 0:
+            out = target + k * size * lanes + lane
+            if origin[0] < 0:
                 for i in range(size):
                     out[i * lanes] = 0
-            elif origin[k, lane, 0] < source.shape[0] and 0 <= origin[k, lane, 1] < step:
-                values = &source[origin[k, lane, 0], 0, origin[k, lane, 1]]
+            elif origin[0] < source_sites and 0 <= origin[1] < source_lanes:
+                values = source + origin[0] * size * source_lanes + origin[1]
                 for i in range(size):
-                    out[i * lanes] = <target_real>(scale * values[i * step])
+                    out[i * lanes] = <target_real>(scale * values[i * source_lanes])
             else:
-                raise ValueError("the fields do not match their layouts")
+                raise ValueError("the field does not match its layout")
+            origin += 2
+    return 0
+
+
+def regroup(target, source, origin, double scale):
+    """target[k, :, lane] = scale * source[s, :, l] for (s, l) = origin[k, lane], or zero where s < 0.
+
+    At least one of the two is in double precision.
+    """
+    cdef Py_ssize_t n, size, lanes, m = source.shape[0], source_lanes = source.shape[2]
+    n, size, lanes = target.shape
+    cdef Py_ssize_t to_bytes = target.itemsize, from_bytes = source.itemsize
+    cdef void* to = address(target, n * size * lanes * to_bytes, to_bytes, True)
+    cdef void* values = address(source, m * size * source_lanes * from_bytes, from_bytes, False)
+    cdef const int* places = <int*>address(origin, 2 * n * lanes * sizeof(int), sizeof(int), False)
+    if to_bytes == 8 and from_bytes == 8:
+        copy_lanes[double, double](<double*>to, n, lanes, <double*>values, m, source_lanes, size, places, scale)
+    elif to_bytes == 8 and from_bytes == 4:
+        copy_lanes[double, float](<double*>to, n, lanes, <float*>values, m, source_lanes, size, places, scale)
+    elif to_bytes == 4 and from_bytes == 8:
+        copy_lanes[float, double](<float*>to, n, lanes, <double*>values, m, source_lanes, size, places, scale)
+    else:
+        raise ValueError("expected float64 on one side, and float32 or float64 on the other")

@@ -3,7 +3,7 @@
 # The build defines VECTOR_BYTES and REAL_BYTES, so one source serves every instruction set and precision.
 # To Cython a `vec` is a number; the C compiler knows that it is a vector.
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+include "address.pxi"
 
 cdef extern from *:
     """
@@ -28,7 +28,11 @@ cdef extern from *:
     #define lane(v, i) ((v)[i])
     static CYTHON_INLINE vec load_loose(const real *p) { vec v; memcpy(&v, p, sizeof v); return v; }
     static CYTHON_INLINE void store_loose(real *p, vec v) { memcpy(p, &v, sizeof v); }
-    #define prefetch(p) __builtin_prefetch(p, 0, 2)
+    #define prefetch(p, count, level) \
+        for (size_t byte = 0; byte < (count) * sizeof(vec); byte += 64) \
+            __builtin_prefetch((const char *)(p) + byte, 0, level)
+    #define prefetch_near(p, count) prefetch(p, count, 3)
+    #define prefetch_far(p, count) prefetch(p, count, 2)
     #define rarely(x) __builtin_expect(x, 0)
     #if defined(__clang__)
     static CYTHON_INLINE vec shuffle(vec a, mask m) {
@@ -53,7 +57,9 @@ cdef extern from *:
     double lane(vec v, int i) noexcept nogil
     vec load_loose(const real* p) noexcept nogil
     void store_loose(real* p, vec v) noexcept nogil
-    void prefetch(const void* p) noexcept nogil
+    # Ask for `count` vectors in the first level of the cache, or in the second.
+    void prefetch_near(const vec* p, int count) noexcept nogil
+    void prefetch_far(const vec* p, int count) noexcept nogil
     bint rarely(bint condition) noexcept nogil
     # Lane i of the result is lane m[i] of a; for `merge`, of a followed by b.
     vec shuffle(vec a, mask m) noexcept nogil
@@ -109,18 +115,6 @@ cdef inline double value_of(const Sum* total) noexcept nogil:
     for i in range(LANES):
         value += total.lanes[i]
     return value
-
-
-cdef void* address(object array, Py_ssize_t size, Py_ssize_t alignment, bint writable) except? NULL:
-    """The memory of an array that must be `size` bytes long. The caller keeps the array alive."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | (PyBUF_WRITABLE if writable else 0))
-    cdef void* start = view.buf
-    cdef Py_ssize_t length = view.len
-    PyBuffer_Release(&view)
-    if length != size or (size and <size_t>start % alignment):
-        raise ValueError(f"expected {size} bytes aligned to {alignment}, got an array of {length}")
-    return start
 
 
 cdef vec* reading(object array, Py_ssize_t count) except? NULL:

@@ -1,0 +1,36 @@
+"""Measure speed on this machine."""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from denseqcd.drivers._options import Parser
+from denseqcd.drivers._output import deliver
+from denseqcd.drivers._program import run
+from denseqcd.lattice.io.tables import check_writable
+from denseqcd.lattice.parallel import on_root
+
+# Each is a module _benchmark_NAME with `add_options(parser)` and a collective `measure(options)`.
+BENCHMARKS = ("hopping", "machine")
+
+
+def main(words: Sequence[str]) -> None:
+    parser = Parser(prog="denseqcd benchmark", description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="|".join(BENCHMARKS))
+    for name in BENCHMARKS:
+        module = importlib.import_module("denseqcd.drivers._benchmark_" + name.replace("-", "_"))
+        summary = (module.__doc__ or name).splitlines()[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_options(command)
+        command.add_argument("--out", type=Path, metavar="TABLE", help="write the table instead of printing it")
+        command.set_defaults(measure=module.measure)
+    options = parser.parse(words)
+    if options.out:
+        on_root(MPI.COMM_WORLD, lambda: check_writable(options.out))
+    deliver(options.measure(options), options.out)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -7,6 +7,8 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn
 
 from mpi4py import MPI
@@ -94,8 +96,14 @@ def _leave(exits: MPI.Intracomm, status: int, message: str | None) -> NoReturn:
     failed = [rank for rank, (_, has_failed) in enumerate(outcomes) if has_failed]
     if failed and failed[0] == exits.rank:
         print(message, file=sys.stderr, flush=True)
-    # Launchers merge the ranks' statuses in different ways, so all give the same.
-    sys.exit(outcomes[failed[0]][0] if failed else max(code for code, _ in outcomes))
+    # Launchers merge the ranks' statuses in different ways, so all give the same. Some kill the other ranks
+    # when the first has left with one, and report that, so a script can ask for it in a file.
+    status = outcomes[failed[0]][0] if failed else max(code for code, _ in outcomes)
+    if exits.rank == 0 and (report := os.environ.get("DENSEQCD_STATUS_FILE")):
+        with suppress(OSError):
+            Path(report).write_text(f"{status}\n")
+    exits.Barrier()
+    sys.exit(status)
 
 
 def run(main: Main, words: Sequence[str] | None = None) -> NoReturn:

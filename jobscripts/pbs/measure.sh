@@ -1,0 +1,20 @@
+#!/bin/bash
+# Quark observables on the fields that a chain has saved.
+# Submit it with qsub. For Torque, put nodes=2:ppn=32 in place of select=...
+
+# ---- Settings. Paths start at the folder from which the job is submitted. ----
+#PBS -N measure
+#PBS -l select=2:ncpus=32:mpiprocs=32
+#PBS -l walltime=04:00:00
+#PBS -j oe
+##PBS -q NAME -A NAME
+# module load python mpi
+VENV=.venv
+LAUNCH=(mpiexec -n "$(wc -l <"$PBS_NODEFILE")")
+OPTIONS=(runs/chain --mu 0.1 --method stochastic)
+# ---- End of the settings. ----
+
+set -e
+cd "$PBS_O_WORKDIR"
+PATH=$(cd "$VENV" && pwd)/bin:$PATH
+"${LAUNCH[@]}" denseqcd measure "${OPTIONS[@]}"

@@ -1,0 +1,18 @@
+#!/bin/bash
+# Quark observables on the fields that a chain has saved. Submit it with sbatch.
+
+# ---- Settings. Paths start at the folder from which the job is submitted. ----
+#SBATCH --job-name=measure
+#SBATCH --ntasks=64
+#SBATCH --time=04:00:00
+#SBATCH --output=%x-%j.out
+##SBATCH --partition=NAME --account=NAME
+# module load python mpi
+VENV=.venv
+LAUNCH=(srun --kill-on-bad-exit=1 --mpi=pmi2) # for Open MPI: --mpi=pmix
+OPTIONS=(runs/chain --mu 0.1 --method stochastic)
+# ---- End of the settings. ----
+
+set -e
+PATH=$(cd "$VENV" && pwd)/bin:$PATH
+"${LAUNCH[@]}" denseqcd measure "${OPTIONS[@]}"

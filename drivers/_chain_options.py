@@ -51,6 +51,8 @@ _GROUPS: dict[str, dict[str, tuple[Convert, str, str]]] = {
         "start": (str, "hot|cold|FILE", "the first field"),
         "save_every": (_integer, "N", "keep every Nth field of production in configs/; 0 keeps none"),
         "measure_every": (_integer, "N", "measure the quarks on every Nth field of production; 0 never"),
+        "measure_method": (str, "auto|exact|stochastic", "auto is exact on lattices up to about 6x6x6x4"),
+        "noise_vectors": (_integer, "N", "of each stochastic measurement"),
     },
     "algorithm": {
         "steps": (_or_auto(_integer), "N", "steps of the outermost level"),

@@ -15,6 +15,7 @@ from ..lattice.noise import name_to_word
 from ..lattice.rank_grid import shape_text
 from ..lattice.wilson import MAX_KAPPA, MAX_MU
 from .integrators import SCHEMES
+from .observables import METHODS, NOISE_VECTOR_RANGE, NOISE_VECTORS
 
 AUTO = "auto"
 MAX_STEPS = 10_000
@@ -23,7 +24,7 @@ PHYSICS = ("lattice", "beta", "kappa", "kappa_spatial", "mu", "pion_source")
 # These are tuned unless they are given.
 ALGORITHM = ("integrator", "steps", "inner_steps", "mass_shifts")
 # These may change when a chain is resumed, since no trajectory depends on them.
-ADJUSTABLE = ("trajectories", "save_every", "measure_every")
+ADJUSTABLE = ("trajectories", "save_every", "measure_every", "measure_method", "noise_vectors")
 
 
 def _sequence(name: str, value: Any) -> Sequence[Any]:
@@ -55,6 +56,8 @@ class Parameters:
     start: str | os.PathLike[str] = "hot"
     save_every: int = 10
     measure_every: int = 0
+    measure_method: str = AUTO
+    noise_vectors: int = NOISE_VECTORS
     integrator: str | None = None
     steps: int | None = None
     inner_steps: Sequence[int] | None = None
@@ -74,9 +77,11 @@ class Parameters:
             "seed": whole_number("seed", self.seed, 0, 2**64 - 1),
             "force_tolerance": real_number("force_tolerance", self.force_tolerance, 1e-14, 1e-3),
             "action_tolerance": real_number("action_tolerance", self.action_tolerance, 1e-14, 1e-7),
+            "measure_method": one_of("measure_method", self.measure_method, METHODS),
+            "noise_vectors": whole_number("noise_vectors", self.noise_vectors, *NOISE_VECTOR_RANGE),
             "max_iterations": whole_number("max_iterations", self.max_iterations, 1, 10**9),
         }
-        for name in ("thermalize", *ADJUSTABLE):
+        for name in ("thermalize", "trajectories", "save_every", "measure_every"):
             checked[name] = whole_number(name, getattr(self, name), 0, 10**9)
         if self.kappa_spatial is not None:
             checked["kappa_spatial"] = real_number("kappa_spatial", self.kappa_spatial, 0, MAX_KAPPA)

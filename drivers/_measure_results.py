@@ -1,0 +1,107 @@
+"""What `measure` has already done: the journal of an interrupted job, and the tables in run folders.
+
+A result is the rows of one field at one μ, with that field's plaquette. It is only taken in place of a new measurement
+if all settings are the same, and if the file still holds a field with that plaquette. Nothing here communicates.
+"""
+
+import dataclasses
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..analytics.journal import Journal
+from ..lattice.errors import InputError
+from ..lattice.io.tables import read_table, table_from_rows, write_table
+from ..solvers.measurement import ROW, Row
+from ..solvers.run_record import MEASUREMENTS
+from ._measure_tasks import KEPT, Task
+
+JOB = {"program": "measure"}
+_TYPES: dict[str, type] = {"trajectory": int, **dict.fromkeys(ROW, float), "method": str, "noise_vectors": int}
+
+
+class Result(NamedTuple):
+    plaquette: float
+    rows: list[Row]
+
+
+Known = dict[float, Result]  # by μ
+
+
+def _identity(task: Task) -> str:
+    request = dataclasses.replace(task.request, max_iterations=1)  # which changes no result
+    return repr((str(task.header.path.resolve()), request, task.noise, task.seed, task.source_site))
+
+
+def record(journal: Journal, task: Task, mu: float, result: Result) -> None:
+    journal.append(0, json.dumps([_identity(task), mu, *result]).encode())
+
+
+def _rows(path: Path) -> list[Row]:
+    """The rows of a table of measurements, with NaN for any number that it lacks."""
+    table = read_table(path, growing=path.name == MEASUREMENTS, expected=_TYPES) if path.exists() else {}
+    if not any(map(len, table.values())):
+        return []
+    for name in ("trajectory", "method", "mu", "pion_source"):
+        if name not in table:
+            raise InputError(f"{path} has no column {name}; mend it or move it away")
+    blank: Row = dict.fromkeys(_TYPES, math.nan) | {"noise_vectors": 0}
+    columns = [values.tolist() for values in table.values()]
+    return [blank | dict(zip(table, cells, strict=True)) for cells in zip(*columns, strict=True)]
+
+
+def _answers(row: Row, task: Task) -> bool:
+    request, method = task.request, task.method
+    wanted = {name: getattr(request, name) for name in ("kappa", "kappa_spatial", "pion_source")}
+    wanted |= {"method": method, "noise_vectors": 0 if method == "exact" else request.noise_vectors}
+    needed = ["isospin_density_no_source"] + ([] if request.determinant_only else ["condensate", "pion_condensate"])
+    return (
+        all(row[name] == value for name, value in wanted.items())
+        and all(math.isfinite(row[name]) for name in needed)
+        and math.isnan(row["condensate"]) == request.determinant_only
+    )
+
+
+def known_results(tasks: Sequence[Task], journal: Journal | None) -> list[Known]:
+    """For each task."""
+    journaled: dict[str, Known] = defaultdict(dict)
+    for _, text in journal.records() if journal else ():
+        identity, mu, *result = json.loads(text)
+        journaled[identity][mu] = Result(*result)
+    tabled: dict[tuple[Path | None, Any], list[Row]] = defaultdict(list)
+    for folder in {task.keeper for task in tasks if task.keeper}:
+        for row in _rows(folder / MEASUREMENTS) + _rows(folder / KEPT):
+            tabled[folder, row["trajectory"]].append(row)
+    known = []
+    for task in tasks:
+        rows = (row for row in tabled[task.keeper, task.labels.get("trajectory")] if _answers(row, task))
+        results = {row["mu"]: Result(row["plaquette"], [{name: row[name] for name in ROW}]) for row in rows}
+        known.append(results | journaled[_identity(task)])
+    return known
+
+
+def _is_final(row: Row) -> bool:
+    return row["method"] == "exact" and math.isfinite(row["condensate"])
+
+
+def keep(folder: Path, rows: Iterable[Row]) -> None:
+    """Add rows to the run's KEPT table. They replace those of the same point, unless that would lose an exact one."""
+
+    def point(row: Row) -> tuple[Any, ...]:
+        return row["trajectory"], row["pion_source"], row["mu"]
+
+    merged = {point(row): row for row in _rows(folder / KEPT)}
+    blank = dict.fromkeys(_TYPES) | dict.fromkeys(next(iter(merged.values()), ()), math.nan)
+    for row in rows:
+        old = merged.get(point(row))
+        if not (old and _is_final(old) and not _is_final(row) and same_field(old["plaquette"], row["plaquette"])):
+            merged[point(row)] = (old or blank) | {name: row[name] for name in _TYPES}
+    write_table(folder / KEPT, table_from_rows([merged[key] for key in sorted(merged)]))
+
+
+def same_field(plaquette: float, other: float) -> bool:
+    """To the rounding of a sum over any number of ranks."""
+    return abs(plaquette - other) <= 1e-13

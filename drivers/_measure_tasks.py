@@ -1,0 +1,132 @@
+"""What `measure` is to do: one task for each gauge file, from the command line and from what files and runs state.
+
+Everything here runs on one rank, and writes nothing.
+"""
+
+import argparse
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..analytics.ensembles import find_runs
+from ..lattice.checks import whole_number
+from ..lattice.errors import InputError
+from ..lattice.io.gauge_files import is_gauge_file, read_header, warn_of_missing_checksum
+from ..lattice.io.header import Header
+from ..lattice.io.tables import check_writable
+from ..lattice.noise import Noise
+from ..lattice.rank_grid import shape_text
+from ..solvers.measurement import chain_noise, chain_request, checked_mus, chosen_method
+from ..solvers.observables import Request
+from ..solvers.parameters import spatial_kappa
+from ..solvers.pion import check_site
+from ..solvers.run_record import HISTORY, MEASUREMENTS, RECORD, RECORD_BESIDE, stored_parameters
+
+KEPT = "measurements_mu.csv"
+
+
+@dataclass(frozen=True)
+class Task:
+    """One field. `labels` are the first columns of its rows, and `keeper` is the run whose KEPT table gets them."""
+
+    header: Header
+    labels: dict[str, Any]
+    request: Request
+    mus: tuple[float, ...]
+    noise: Noise | None  # None: from `seed` and the links
+    seed: int
+    source_site: tuple[int, ...] | None  # of the pion correlator, if that is what is asked for
+    keeper: Path | None = None
+
+    @property
+    def method(self) -> str:
+        return "point source" if self.source_site else chosen_method(self.header.shape, self.request)
+
+
+def _request(options: argparse.Namespace, defaults: Mapping[str, Any]) -> Request:
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(Request)}
+    values = {**defaults, **{name: value for name, value in given.items() if value is not None}}
+    if options.kappa_spatial is None and defaults.get("kappa_spatial") == defaults.get("kappa"):
+        values["kappa_spatial"] = values["kappa"]
+    if options.method is None and options.determinant_only:
+        values["method"] = "exact"
+    return Request(**values)
+
+
+def _task(options: argparse.Namespace, header: Header, labels: dict[str, Any], request: Request, mu: Any) -> Task:
+    if options.lattice not in (None, header.shape):
+        raise InputError(f"{header.path} holds a {shape_text(header.shape)} lattice, not {shape_text(options.lattice)}")
+    site = check_site(options.source_site or (0, 0, 0, 0), header.shape) if options.pion_correlator else None
+    if site and request.pion_source:
+        raise InputError("the pion correlator is that of D without a pion source; confirm this with --pion-source 0")
+    mus = tuple(dict.fromkeys(checked_mus(options.mu or mu)))
+    return Task(header, labels, request, mus, None, whole_number("seed", options.seed or 0, 0, 2**64 - 1), site)
+
+
+def _file_task(options: argparse.Namespace, path: Path) -> Task:
+    header = read_header(path, MPI.COMM_SELF, options.lattice)
+    notes = header.notes if options.kappa is None and header.format == "hdf5" else {}
+    if options.kappa is None and "kappa" not in notes:
+        raise InputError(f"{path} does not state its kappa: give --kappa")
+    stated = {name: notes[name] for name in ("kappa", "kappa_spatial", "pion_source") if name in notes}
+    request = _request(options, {"kappa_spatial": stated.get("kappa"), **stated})
+    warn_of_missing_checksum(header)
+    return _task(options, header, {"file": str(path)}, request, notes.get("mu", 0.0))
+
+
+def _run_tasks(options: argparse.Namespace, folder: Path, labels: dict[str, Any], notes: list[str]) -> list[Task]:
+    parameters = stored_parameters(folder)
+    request = _request(options, dataclasses.asdict(chain_request(parameters)))
+    own = (parameters.kappa, spatial_kappa(parameters), (1, 1, 1, -1), None)
+    keeper = None
+    if options.pion_correlator:
+        pass
+    elif (request.kappa, request.kappa_spatial, request.boundary, options.seed) != own:
+        notes.append(f"the rows do not go to {folder / KEPT}, which is for the run's own kappa, boundary and seed")
+    elif options.out and not os.access(folder, os.W_OK):
+        notes.append(f"the rows do not go to {folder / KEPT}, as there is no permission to write there")
+    else:
+        check_writable(folder / KEPT)
+        keeper = folder
+    names = (re.fullmatch(r"config_([0-9]+)\.h5", path.name) for path in (folder / "configs").glob("*"))
+    tasks = []
+    for trajectory, name in sorted((int(match[1]), match[0]) for match in names if match):
+        header = read_header(folder / "configs" / name, MPI.COMM_SELF)
+        task = _task(options, header, labels | {"trajectory": trajectory}, request, parameters.mu)
+        noise = chain_noise(parameters, trajectory) if options.seed is None else None
+        tasks.append(dataclasses.replace(task, noise=noise, keeper=keeper))
+    if not tasks:
+        notes.append(f"{folder} has no saved fields in configs/, which hmc fills with --save-every")
+    return tasks
+
+
+def check_out(out: Path) -> None:
+    check_writable(out)
+    if is_gauge_file(out):  # as in `--out configs/*`
+        raise InputError(f"--out {out} would overwrite a gauge file; choose another name")
+    real = out.resolve()
+    if real.name in (HISTORY, MEASUREMENTS, KEPT, RECORD, RECORD_BESIDE) and (real.parent / RECORD).exists():
+        raise InputError(f"--out {out} is one of the run's own files; choose another name")
+
+
+def plan(options: argparse.Namespace, paths: Sequence[Path]) -> tuple[list[Task], list[str]]:
+    """The tasks in the order of the table, and notes for the user."""
+    folders = [path for path in paths if path.is_dir()]
+    if not folders:
+        return [_file_task(options, path) for path in paths], []
+    if other := next((path for path in paths if path not in folders), None):
+        cause = "give either gauge files or run folders" if other.exists() else "it does not exist"
+        raise InputError(f"cannot measure {other} beside {folders[0]}: {cause}")
+    runs, tasks = find_runs(folders), []
+    notes: list[str] = []
+    for folder in runs:
+        tasks += _run_tasks(options, folder, {"run": str(folder)} if len(runs) > 1 else {}, notes)
+    if not tasks:
+        raise InputError(notes[-1])
+    return tasks, notes

@@ -1,0 +1,109 @@
+"""Carry out the tasks of `measure` on all ranks.
+
+For the exact method the ranks take a field each, round after round; if there are too few fields, they share out the
+values of μ as well. For the others, all ranks work on one field. Each result goes to the journal at once.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+from mpi4py import MPI
+
+from ..analytics.journal import Journal
+from ..lattice.errors import RunError
+from ..lattice.gauge import GaugeField
+from ..lattice.geometry import Lattice
+from ..lattice.io.gauge_files import read_field
+from ..lattice.noise import Noise
+from ..lattice.parallel import on_all, on_root
+from ..lattice.rank_grid import Shape
+from ..solvers.measurement import Row, check_fits, fingerprint, measure_rows
+from ..solvers.pion import pion_correlator
+from ._measure_results import Known, Result, record, same_field
+from ._measure_tasks import Task
+
+
+def _correlator_rows(field: GaugeField, task: Task, mu: float) -> list[Row]:
+    request = task.request
+    assert task.source_site
+    table = pion_correlator(
+        field,
+        request.kappa,
+        mu,
+        kappa_spatial=request.kappa_spatial,
+        boundary=request.boundary,
+        source_site=task.source_site,
+        max_iterations=request.max_iterations,
+    )
+    couplings = {"kappa": request.kappa, "kappa_spatial": request.kappa_spatial, "mu": mu}
+    columns = [values.tolist() for values in table.values()]
+    return [couplings | dict(zip(table, cells, strict=True)) for cells in zip(*columns, strict=True)]
+
+
+def _new_rows(field: GaugeField, task: Task, mus: Sequence[float]) -> Iterator[list[Row]]:
+    try:
+        if task.source_site:
+            yield from (_correlator_rows(field, task, mu) for mu in mus)
+        elif mus:
+            noise = task.noise or Noise(task.seed, stream=fingerprint(field))
+            yield from ([row] for row in measure_rows(field, task.request, mus, noise))
+    except RunError as error:
+        raise type(error)(f"{task.header.path}: {error}") from error
+
+
+class Work:
+    """Creating it checks that the ranks can do the tasks. Collective over `world`, like `run`."""
+
+    def __init__(self, tasks: Sequence[Task], world: MPI.Intracomm) -> None:
+        self._tasks, self._world = tasks, world
+        self._own_lattice = cache(partial(Lattice, comm=MPI.COMM_SELF))
+        self._shared_lattice = cache(partial(Lattice, comm=world))
+        self._together = [index for index, task in enumerate(tasks) if task.method != "exact"]
+        exact = [index for index, task in enumerate(tasks) if task.method == "exact"]
+        self._alone: list[tuple[int, Task]] = []
+        for index in exact:
+            task = tasks[index]
+            parts = 1 if task.request.determinant_only else min(max(world.size // len(exact), 1), len(task.mus))
+            self._alone += [(index, dataclasses.replace(task, mus=task.mus[part::parts])) for part in range(parts)]
+        for index in self._together:
+            self._shared_lattice(tasks[index].header.shape)
+        self._check_memory()
+
+    def _check_memory(self) -> None:
+        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
+        assert isinstance(node, MPI.Intracomm)
+        busy = node.allreduce(int(self._world.rank < len(self._alone)))
+        node.Free()
+        kinds = dict.fromkeys((task.header.shape, task.request) for _, task in self._alone)
+        on_all(self._world, lambda: [check_fits(shape, request, busy) for shape, request in kinds])
+
+    def _do(self, task: Task, known: Known, lattice: Callable[[Shape], Lattice], journal: Journal | None) -> Known:
+        field = read_field(task.header, lattice(task.header.shape))
+        plaquette = field.plaquette()
+        results = {mu: known[mu] for mu in task.mus if mu in known and same_field(known[mu].plaquette, plaquette)}
+        missing = sorted(set(task.mus) - set(results))
+        for mu, rows in zip(missing, _new_rows(field, task, missing), strict=True):
+            results[mu] = Result(plaquette, rows)
+            if journal:
+                on_root(field.lattice.comm, partial(record, journal, task, mu, results[mu]))
+        return results
+
+    def run(self, known: Sequence[Known], journal: Journal | None, advance: Callable[[int], object]) -> list[Known]:
+        """The results of each task, on rank 0, which alone needs `known`. `advance` hears how many were added."""
+        world = self._world
+        results: list[Known] = [{} for _ in self._tasks]
+        for start in range(0, len(self._alone), world.size):
+            turn = self._alone[start : start + world.size]
+            idle: list[Known] = [{}] * (world.size - len(turn))
+            mine = world.scatter([known[index] for index, _ in turn] + idle if world.rank == 0 else None)
+            busy = world.rank < len(turn)
+            work = partial(self._do, turn[world.rank][1], mine, self._own_lattice, journal) if busy else dict
+            for (index, _), done in zip(turn, world.gather(on_all(world, work)) or (), strict=False):
+                results[index] |= done
+                advance(len(done))
+        for index in self._together:
+            earlier = world.bcast(known[index] if world.rank == 0 else None)
+            results[index] = self._do(self._tasks[index], earlier, self._shared_lattice, journal)
+            advance(len(results[index]))
+        return results

@@ -1,0 +1,44 @@
+"""Average pion correlators over fields, with errors of the mean and of its effective mass by the Γ-method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..analytics.flavours import Real
+from ..analytics.gamma_method import MISSING, Samples
+from ..lattice.io.tables import Table, table_from_rows
+from ..solvers.measurement import Row
+from ..solvers.pion import effective_cosh
+
+
+def _rows(correlators: Real, mu: float) -> list[Row]:
+    """From C[field, t]. Each t is averaged in units of its own mean, as the correlator spans many decades."""
+    count, nt = correlators.shape
+    samples = Samples([{"trajectory": np.arange(count)}], ["trajectory"])
+    scales = correlators.mean(axis=0)
+    known = scales > 0
+    rows = []
+    for t in range(nt):
+        near = [t - 1, t, (t + 1) % nt]
+        row: Row = {"fields": count, "t": t, **MISSING.columns("pion_correlator"), **MISSING.columns("effective_mass")}
+        if known[t]:
+            row |= samples.estimate(samples.mean(correlators[:, t] / scales[t])).columns("pion_correlator")
+            row |= {name: row[name] * scales[t] for name in ("pion_correlator", "pion_correlator_err")}
+        if t and known[near].all():
+            means = [samples.mean(correlators[:, s] / scales[s]) * (scales[s] / scales[t]) for s in near]
+            cosh = effective_cosh(*means, mu)
+            if cosh > 1:
+                row |= samples.estimate(np.arccosh(cosh)).columns("effective_mass")
+        rows.append({name: value for name, value in row.items() if not name.endswith("_tau")})
+    return rows
+
+
+def averaged(correlators: Sequence[tuple[str, Sequence[Row]]]) -> Table:
+    """From the rows of each field at each μ, in the order of the chain, with the name of the field's lattice."""
+    groups: dict[tuple[tuple[str, object], ...], list[list[float]]] = {}
+    for lattice, rows in correlators:
+        first = rows[0] | {"lattice": lattice}
+        key = tuple((name, first[name]) for name in ("run", "lattice", "kappa", "kappa_spatial", "mu") if name in first)
+        groups.setdefault(key, []).append([row["pion_correlator"] for row in rows])
+    labelled: list[tuple[Row, Real]] = [(dict(key), np.array(values)) for key, values in groups.items()]
+    return table_from_rows([labels | row for labels, values in labelled for row in _rows(values, labels["mu"])])

@@ -1,0 +1,150 @@
+"""Measure the quarks on a gauge field, exactly or with noise vectors.
+
+A row of results has the couplings, the gauge observables and the columns of observables.py, whatever the method.
+Every function that takes a field is collective, and every rank gets the result. The exact method runs on rank 0 of
+the field's ranks, and the stochastic one on all of them.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..lattice.checks import real_number, whole_number
+from ..lattice.errors import InputError
+from ..lattice.gauge import GaugeField
+from ..lattice.geometry import parse_shape
+from ..lattice.io import checksums
+from ..lattice.io.tables import Table, table_from_rows
+from ..lattice.noise import Noise
+from ..lattice.parallel import on_root
+from ..lattice.wilson import MAX_MU
+from .observables import COLUMNS, NOISE_VECTORS, Request, Values
+from .parameters import Parameters, noise_stream, spatial_kappa
+from .stochastic import stochastic_values
+
+Row = dict[str, Any]
+_OF_THE_FIELD = ("method", "kappa", "kappa_spatial", "mu", "pion_source", "plaquette", "polyakov_re", "polyakov_im")
+ROW = (*_OF_THE_FIELD, *COLUMNS, "noise_vectors")
+
+# `auto` is exact while V² nt, which memory follows, is at most that of 6³ × 4, and for static quarks up to 32⁴.
+_MOST_EXACT = 216**2 * 4
+_MOST_STATIC_SITES = 32**4
+
+
+def chosen_method(shape: Sequence[int], request: Request) -> str:
+    """`exact` or `stochastic`. The ranks and the machine have no say in it."""
+    if request.method != "auto":
+        return request.method
+    sites, nt = math.prod(shape[:3]), shape[3]
+    small = sites**2 * nt <= _MOST_EXACT if request.kappa_spatial else sites * nt <= _MOST_STATIC_SITES
+    return "exact" if small or request.determinant_only else "stochastic"
+
+
+def check_fits(shape: Sequence[int], request: Request, copies: int = 1, option: str = "--method") -> None:
+    """Refuse exact measurements, `copies` at once, that this machine has too little memory for. One rank."""
+    if chosen_method(shape, request) == "exact":
+        from .exact import check_memory  # SciPy's linear algebra is slow to import
+
+        check_memory(shape, request, copies, option)
+
+
+def checked_mus(mu: ArrayLike) -> list[float]:
+    values = np.asarray(mu, object).ravel()
+    if not len(values):
+        raise InputError("mu is an empty list")
+    return [real_number("mu", value, -MAX_MU, MAX_MU) for value in values]
+
+
+def fingerprint(field: GaugeField) -> int:
+    """64 bits that tell fields apart, the same on any rank grid."""
+    return checksums.OWN.over_ranks(field.lattice.comm, field.local(), field.lattice.site_numbers)
+
+
+def _exact_values(field: GaugeField, request: Request, mus: Sequence[float]) -> Iterator[Values]:
+    links = field.local()
+    whole = field.lattice.gather(links if request.kappa_spatial else links[..., 3:, :, :])
+
+    def compute() -> Iterator[Values]:
+        from .exact import ExactField
+
+        yield from ExactField(whole, request).values(mus)
+
+    rows = compute()
+    return (on_root(field.lattice.comm, lambda: next(rows)) for _ in mus)
+
+
+def measure_rows(field: GaugeField, request: Request, mus: Sequence[float], noise: Noise) -> Iterator[Row]:
+    """The row of each of the rising `mus`, as soon as it is known. All of them use the same noise."""
+    method, plaquette, loop = chosen_method(field.lattice.shape, request), field.plaquette(), field.polyakov_loop()
+    if method == "exact":
+        results = _exact_values(field, request, mus)
+    else:
+        results = (stochastic_values(field, request, mu, noise) for mu in mus)
+    for mu, values in zip(mus, results, strict=True):
+        cells = (method, request.kappa, request.kappa_spatial, mu, request.pion_source, plaquette, loop.real, loop.imag)
+        vectors = 0 if method == "exact" else request.noise_vectors
+        yield {**dict(zip(_OF_THE_FIELD, cells, strict=True)), **values, "noise_vectors": vectors}
+
+
+def measure(
+    field: GaugeField,
+    kappa: float,
+    mu: ArrayLike = 0.0,
+    *,
+    kappa_spatial: float | None = None,
+    pion_source: float = 0.0,
+    boundary: Sequence[int] = (1, 1, 1, -1),
+    method: str = "auto",
+    noise_vectors: int = NOISE_VECTORS,
+    seed: int = 0,
+    determinant_only: bool = False,
+) -> Table:
+    """The determinant, densities and condensates on one field, as a table with a row for each `mu`. Collective.
+
+    `method` is `exact`, `stochastic`, or `auto`: exact on small lattices. The noise depends on `seed` and on the links.
+    `determinant_only` gives just the determinant and the densities, for which a long list of μ costs little more than
+    a short one. What a method cannot give is NaN.
+    """
+    request = Request(
+        kappa=kappa,
+        kappa_spatial=kappa if kappa_spatial is None else kappa_spatial,
+        pion_source=pion_source,
+        boundary=boundary,
+        method=method,
+        noise_vectors=noise_vectors,
+        determinant_only=determinant_only,
+    )
+    mus, noise = checked_mus(mu), Noise(whole_number("seed", seed, 0, 2**64 - 1), stream=fingerprint(field))
+    on_root(field.lattice.comm, lambda: check_fits(field.lattice.shape, request, option="method ="))
+    rows = {row["mu"]: row for row in measure_rows(field, request, sorted(set(mus)), noise)}
+    return table_from_rows([rows[value] for value in mus])
+
+
+def chain_request(parameters: Parameters) -> Request:
+    return Request(
+        kappa=parameters.kappa,
+        kappa_spatial=spatial_kappa(parameters),
+        pion_source=parameters.pion_source,
+        method=parameters.measure_method,
+        noise_vectors=parameters.noise_vectors,
+        max_iterations=parameters.max_iterations,
+    )
+
+
+def chain_noise(parameters: Parameters, trajectory: int) -> Noise:
+    """The chain's own generator, from which measurements draw for purposes of their own."""
+    return Noise(parameters.seed, trajectory, noise_stream(parameters))
+
+
+def check_measurable(parameters: Parameters, copies: int = 1) -> None:
+    """Raise `InputError` if this machine cannot hold the measurements of `copies` such chains at once. One rank."""
+    if parameters.measure_every:
+        check_fits(parse_shape(parameters.lattice), chain_request(parameters), copies, "--measure-method")
+
+
+def measure_in_chain(field: GaugeField, parameters: Parameters, trajectory: int) -> Row:
+    """The row of measurements.csv, after its `trajectory`. The field and the chain's noise are left as they are."""
+    return next(measure_rows(field, chain_request(parameters), [parameters.mu], chain_noise(parameters, trajectory)))

@@ -1,0 +1,104 @@
+"""ln det D and the traces of D⁻¹ on one field at any μ, exactly, in a time linear in nt. One rank.
+
+Every result is checked: the charge Σ n(x) must be the same on all time slices, which are computed with different
+rounding errors. If it is not, the work is repeated with shorter products of transfer matrices, and at last with none.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ..lattice.errors import RunError
+from .cyclic import CyclicChain
+from .time_slices import TimeSlice, Traces
+from .transfer import Block, divide
+
+GROWTHS = (1000.0, 100.0, 0.0)
+# The error that the checks allow in 2 Σ n(x) / Ω: the first is aimed at, and the second is the most.
+GOAL, TOLERANCE = 1e-11, 1e-8
+# One spectrum serves a range of μ · nt this wide, and costs as much as this many direct evaluations.
+_SPECTRUM_WIDTH = 18.0
+_SPECTRUM_COST = 10
+
+
+def singular(mu: float) -> RunError:
+    return RunError(f"the Dirac operator at mu = {mu} is singular, or too nearly so for an exact measurement")
+
+
+class Reduction:
+    """Keeps what does not depend on μ. `slices` and `closing` come from `cut_into_slices`."""
+
+    def __init__(self, slices: Sequence[TimeSlice], closing: sparse.csr_array, kappa: float) -> None:
+        self._slices, self._kappa = slices, kappa
+        self._closing = sparse.block_diag([closing, closing], format="csr")
+        self._growth: float | None = None
+        self._blocks: list[Block] = []
+
+    def _chain(self, mu: float, growth: float) -> tuple[CyclicChain, complex]:
+        if growth != self._growth:
+            self._blocks = []  # frees their memory first
+            self._blocks, self._growth = divide(self._slices, self._kappa, growth), growth
+        chain = CyclicChain([partial(block.pair, mu) for block in self._blocks], self._closing)
+        return chain, chain.log_det + sum(block.log_factor(mu) for block in self._blocks)
+
+    def attempt(self, mu: float, growth: float) -> tuple[complex, Traces]:
+        """ln det D and the traces, unchecked."""
+        chain, log_det = self._chain(mu, growth)
+        blocks = zip(self._blocks, chain.responses(), strict=True)
+        parts = [part for block, responses in blocks for part in block.traces(mu, *responses)]
+        upper, lower, backward, forward = map(np.array, zip(*parts, strict=True))
+        density = np.roll(backward, -1, axis=0) - forward
+        return log_det, Traces(density, (upper + lower).sum(), (upper - lower).sum())
+
+    def evaluate(self, mu: float) -> tuple[complex, Traces]:
+        """ln det D, up to a multiple of 2πi, and the traces. Raises `RunError` if they cannot be trusted."""
+        for growth in GROWTHS:
+            try:
+                with np.errstate(all="ignore"):
+                    log_det, traces = self.attempt(mu, growth)
+            except np.linalg.LinAlgError:
+                continue
+            charges = 2 * traces.charges() / traces.density.shape[1]
+            # Rounding the largest n(x) is an error too, even if all slices should happen to agree.
+            defect = np.abs(charges - charges[0]).max() + 1e-16 * np.abs(traces.density).max() ** 2
+            if defect <= (GOAL if growth else TOLERANCE) and np.isfinite(log_det + traces.scalar):
+                return log_det, traces
+        raise singular(mu)
+
+    def _direct(self, mu: float) -> tuple[complex, complex]:
+        log_det, traces = self.evaluate(mu)
+        return log_det, traces.density.sum()
+
+    def _from_spectrum(self, mus: Sequence[float]) -> list[tuple[complex, complex]] | None:
+        """The reduction formula about the middle of rising `mus`, or None if it fails its check at their ends."""
+        nt, m, middle = len(self._slices), self._slices[0].half, (mus[0] + mus[-1]) / 2
+        try:
+            chain, log_det = self._chain(middle, GROWTHS[0])
+            spectrum = chain.closing_spectrum()
+        except np.linalg.LinAlgError:
+            return None
+        del chain
+        values = []
+        for shift in nt * (np.array(mus) - middle):
+            moved = math.exp(shift) * spectrum
+            factors = 1 - spectrum + moved
+            values.append((log_det + np.log(factors).sum() - m * shift, nt * ((moved / factors).sum() - m)))
+        for end in (0, -1):
+            log_error, charge_error = np.subtract(values[end], self._direct(mus[end]))
+            log_error = complex(log_error.real, math.remainder(log_error.imag, 2 * math.pi))
+            if not (abs(log_error) <= 100 * GOAL and abs(charge_error) * 12 / (m * nt) <= 10 * GOAL):
+                return None
+        return values
+
+    def determinants(self, mus: Sequence[float]) -> Iterator[tuple[complex, complex]]:
+        """ln det D and its derivative Σ n(x) at each of the rising `mus`. A long list costs little more than ten."""
+        if len(mus) <= _SPECTRUM_COST:
+            yield from map(self._direct, mus)
+        elif (mus[-1] - mus[0]) * len(self._slices) <= _SPECTRUM_WIDTH and (values := self._from_spectrum(mus)):
+            yield from values
+        else:
+            yield from self.determinants(mus[: len(mus) // 2])
+            yield from self.determinants(mus[len(mus) // 2 :])

@@ -1,0 +1,54 @@
+"""Determinants and traces for static quarks (κ_s = 0), from the eigenvalues of the Polyakov lines. One rank.
+
+Without spatial hops D is a normal matrix with known eigenvalues. If e^(iθ) is an eigenvalue of a site's Polyakov
+line with the boundary sign, and z runs over its nt-th roots, they are 1 − 2κ e^μ z for the lower spin components and
+1 − 2κ e^−μ z* for the upper ones, each twice.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .reduction import TOLERANCE, singular
+from .source_determinant import SourceTraces
+from .time_slices import Matrix, Traces, polyakov_lines
+
+
+class StaticSpectrum:
+    """From the links in time [t, z, y, x, row, column]."""
+
+    def __init__(self, time_links: Matrix, kappa: float, boundary_sign: int) -> None:
+        nt = len(time_links)
+        angles = np.angle(np.linalg.eigvals(boundary_sign * polyakov_lines(time_links)[-1].reshape(-1, 3, 3)))
+        self._hops = 2 * kappa * np.exp(1j * (angles[..., None] + 2 * np.pi * np.arange(nt)) / nt)
+
+    def _modes(self, mu: float) -> Matrix:
+        """1 − the eigenvalues of D, [upper or lower, site, colour, root]."""
+        return np.stack([math.exp(-mu) * self._hops.conj(), math.exp(mu) * self._hops])
+
+    @staticmethod
+    def _traces(modes: Matrix, propagator: Matrix) -> Traces:
+        nt = modes.shape[-1]
+        backward, forward = 2 * (modes * propagator).sum(axis=(2, 3)) / nt
+        upper, lower = 2 * propagator.sum(axis=(1, 2, 3))
+        return Traces(np.tile(backward - forward, (nt, 1)), upper + lower, upper - lower)
+
+    def evaluate(self, mu: float) -> tuple[complex, Traces]:
+        """ln det D, up to a multiple of 2πi, and the traces of D⁻¹."""
+        modes = self._modes(mu)
+        eigenvalues = 1 - modes
+        sizes = np.abs(eigenvalues)
+        if not sizes.min() > 1e-15 / TOLERANCE:
+            raise singular(mu)
+        return 2 * complex(np.log(sizes).sum(), np.angle(eigenvalues).sum()), self._traces(modes, 1 / eigenvalues)
+
+    def determinants(self, mus: Sequence[float]) -> Iterator[tuple[complex, complex]]:
+        """ln det D and its derivative Σ n(x) at each of `mus`."""
+        return ((log_det, traces.density.sum()) for log_det, traces in map(self.evaluate, mus))
+
+    def with_source(self, mu: float, pion_source: float) -> SourceTraces:
+        modes = self._modes(mu)
+        normal = np.abs(1 - modes) ** 2 + pion_source**2
+        traces = self._traces(modes, (1 - modes).conj() / normal)
+        return SourceTraces(2 * float(np.log(normal).sum()), 2 * float((1 / normal).sum()), traces)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .layout import OPPOSITE, Layout, Part, aligned_copy
 
 _BEYOND = np.iinfo(np.int32).max
+_ALIGNMENT = 16  # sites
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Stencil:
         # Sites a slot that this rank receives, and that it sends for the same slot of its neighbour.
         self.incoming: list[int] = []
         self.outgoing: list[int] = []
+        self.starts = [0]  # where each slot's face begins in the halo, and where the last one ends
         hops, kinds, chunks, chunk_masks = [], [], [], []
         slots: list[int] = []
         for slot in range(8):
@@ -79,10 +81,12 @@ class Stencil:
             kinds.append(distinct.reshape(-1, 4, layout.lanes))
             slots += [slot] * len(distinct)
             self.incoming.append(int(face.counts.sum()))
+            # Kernels load and store whole vectors, which may reach past the last site, so a gap follows.
+            room = (self.incoming[-1] + 1) // _ALIGNMENT * _ALIGNMENT + _ALIGNMENT
+            self.starts.append(self.starts[-1] + room * (layout.lattice.grid[mu] > 1))
 
             face = sources.face(mu, upper=not forward)
-            starts = sum(self.outgoing) + face.starts
-            chunks.append(np.stack([face.vectors, np.full_like(starts, slot), starts, face.counts], axis=-1))
+            chunks.append(np.stack([face.vectors, np.full_like(face.starts, slot), face.starts, face.counts], axis=-1))
             chunk_masks.append(face.lanes)
             self.outgoing.append(int(face.counts.sum()))
 
@@ -122,7 +126,7 @@ class Stencil:
         rows[:, 1] = np.where(last > first, last, -1).ravel()
         rows[:, 2] = (rows[:, 1] < 0) & (mask != own).any(axis=1)
         rows[:, 3] = -1
-        rows[face.vectors, 3] = sum(self.incoming) + face.starts
+        rows[face.vectors, 3] = self.starts[-1] + face.starts
         rows[face.vectors, 4] = face.counts
 
         halo_mask = np.tile(own, (len(mask), 1))

@@ -3,13 +3,13 @@
 A spinor field is an aligned array [vector site, 24, lane]. Lanes that hold no site are zero and stay so.
 """
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport NAN, isfinite
 
 include "simd.pxi"
 include "su3.pxi"
 include "spin.pxi"
 include "neighbours.pxi"
+include "exchange.pxi"
 include "hopping.pxi"
 include "roofline.pxi"
 

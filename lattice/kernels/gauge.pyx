@@ -9,6 +9,7 @@ from libc.math cimport sqrt
 include "simd.pxi"
 include "su3.pxi"
 include "neighbours.pxi"
+include "exchange.pxi"
 
 cdef enum:
     PASSED = 3 * ALGEBRA  # what a site passes on to x + nu: a force on each of its three other links

@@ -192,23 +192,21 @@ cdef class Hopping:
         self.tables.weights = reading(weights, 2 * self.tables.stencil.kinds)
         self.faces = Exchange(faces, HALF)
         self.link_faces = Exchange(link_faces, MATRIX)
-        self.tables.halo = self.faces.incoming
 
     cdef int send(self, const vec* source, int dagger) except -1:
         cdef cvec h[6]
         cdef Py_ssize_t c
         cdef const Stencil* s = &self.tables.stencil
         cdef int slot
-        if not self.faces.active:
-            return 0
         for c in range(s.chunks):
             slot = s.chunk[c].slot
             project_any(
                 h, <const cvec*>(source + <Py_ssize_t>s.chunk[c].site * SPINOR), slot >> 1,
                 1 if (slot & 1) ^ dagger else -1,
             )
-            pack(self.faces.outgoing, s, c, <vec*>h, HALF)
-        self.faces.start()
+            self.faces.pack(s, c, <vec*>h, HALF)
+        self.faces.post()
+        self.tables.halo = self.faces.incoming
         return 0
 
     cdef int sweep(self, Sweep* job) except -1:

@@ -11,7 +11,7 @@ ctypedef struct Hop:
 ctypedef struct Chunk:
     int site
     int slot
-    int halo
+    int halo  # position in the slot's face, in sites
     int count
 
 # Slot 2 mu is the hop to x + mu, and slot 2 mu + 1 the hop to x - mu.
@@ -42,60 +42,6 @@ cdef int read_stencil(Stencil* s, object stencil) except -1:
     s.chunk = <Chunk*>address(stencil.chunks, s.chunks * sizeof(Chunk), sizeof(int), False)
     s.chunk_masks = <mask*>reading(stencil.chunk_masks, s.chunks)
     return 0
-
-
-cdef class Exchange:
-    """The buffers of a lattice/halo.py Halo, and the calls that move them."""
-
-    cdef object halo, start, wait
-    cdef bint active
-    cdef int width
-    cdef bint sides[2]
-    cdef real* outgoing
-    cdef const real* incoming
-
-    def __init__(self, halo, int width):
-        if halo.width != width:
-            raise ValueError(f"expected a halo of width {width}, got {halo.width}")
-        self.halo = halo
-        self.width = width
-        self.active = halo.active
-        self.start = halo.start
-        self.wait = halo.wait
-        self.sides[0] = 0 in halo.sides
-        self.sides[1] = 1 in halo.sides
-        self.outgoing = <real*>address(halo.outgoing, halo.outgoing.nbytes, sizeof(real), True)
-        self.incoming = <real*>address(halo.incoming, halo.incoming.nbytes, sizeof(real), False)
-
-    cdef int send(self, const Stencil* s, const vec* field, int site_size, int stride) except -1:
-        """Start to send `width` vectors of each face site, from stride * mu on for the faces along mu."""
-        cdef Py_ssize_t c
-        cdef const Chunk* chunk
-        if not self.active:
-            return 0
-        for c in range(s.chunks):
-            chunk = s.chunk + c
-            if self.sides[chunk.slot & 1]:
-                pack(
-                    self.outgoing, s, c, field + <Py_ssize_t>chunk.site * site_size + stride * (chunk.slot >> 1),
-                    self.width,
-                )
-        self.start()
-        return 0
-
-    cdef int receive(self) except -1:
-        if self.active:
-            self.wait()
-        return 0
-
-
-cdef inline void pack(real* buffer, const Stencil* s, Py_ssize_t c, const vec* values, int width) noexcept nogil:
-    """Store the face lanes of chunk c densely. Each store runs over its end, into what the next one fills."""
-    cdef int i, count = s.chunk[c].count
-    cdef mask lanes = s.chunk_masks[c]
-    cdef real* start = buffer + <Py_ssize_t>s.chunk[c].halo * width
-    for i in range(width):
-        store_loose(start + i * count, shuffle(values[i], lanes))
 
 
 cdef void gather_local(

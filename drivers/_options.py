@@ -5,6 +5,7 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..lattice.errors import InputError
 T = TypeVar("T")
 
 MAX_LIST_LENGTH = 10_000_000
+_MAX_EXACT = 10**12  # a range keeps 15 digits, which must still show a fraction
 
 
 class Parser(argparse.ArgumentParser):
@@ -34,7 +36,10 @@ class Parser(argparse.ArgumentParser):
 
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse the words after the program's name."""
-        names = [word.split("=")[0] for word in words if word.startswith("--")]
+        # Text copied from a typeset page has other dashes.
+        words = [re.sub(r"^−(?=[\d.])", "-", re.sub(r"^[–—−]{1,2}(?=[a-z])", "--", word)) for word in words]
+        before_files = words[: words.index("--")] if "--" in words else words
+        names = [word.split("=")[0] for word in before_files if word.startswith("--")]
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"{name} is given twice")
@@ -43,7 +48,12 @@ class Parser(argparse.ArgumentParser):
             word = unknown[0].split("=")[0]
             nearest = difflib.get_close_matches(word.lower(), self._option_names(), n=1)
             hint = f"did you mean {nearest[0]}?" if nearest else "see --help"
+            if not re.match(r"-+[^\W\d]", word):
+                hint = "a list has commas and no spaces, and a path with spaces needs quotes"
             raise InputError(f"unknown argument {word}; {hint}")
+        for name, value in vars(options).items():
+            if isinstance(value, Path) and value.parts[:1] == ("~",):  # a shell leaves --out=~/run alone
+                setattr(options, name, value.expanduser())
         return options
 
     def _option_names(self) -> list[str]:
@@ -69,18 +79,29 @@ def argument(convert: Callable[[str], T]) -> Callable[[str], T]:
 def number(text: str) -> float:
     """A finite real number."""
     try:
-        value = float(text)
+        value = float(text.replace("−", "-"))
     except ValueError:
-        raise InputError(f"{text!r} is not a number") from None
+        hint = "; give one, with a decimal point" if re.search("[,:]", text) else ""
+        raise InputError(f"{text!r} is not a number{hint}") from None
     if not math.isfinite(value):
         raise InputError(f"{text!r} is not a finite number")
     return value
 
 
+def _items(text: str) -> list[str]:
+    bare = text.strip()
+    items = (bare[1:-1] if bare.startswith("[") and bare.endswith("]") else bare).split(",")
+    if not all(item.strip() for item in items):
+        raise InputError(f"the list {text!r} has an empty entry: write it without spaces, as in 0,0.6,1.3")
+    if "." not in text and re.search(r"\d,0\d", text):
+        raise InputError(f"{text!r} seems to have a decimal comma: commas part the entries of a list, as in 0,0.05")
+    return items
+
+
 def number_list(text: str) -> list[float]:
     """`0.5`, `0,0.6,1.3`, or `0:2.4:25` for 25 points with both ends. Ranges may stand in a list."""
     values: list[float] = []
-    for item in text.split(","):
+    for item in _items(text):
         parts = item.split(":")
         if len(parts) == 1:
             values.append(number(item))
@@ -108,8 +129,19 @@ def number_list(text: str) -> list[float]:
 
 def integer_list(text: str) -> list[int]:
     """A list as in `number_list`, of whole numbers."""
-    values = number_list(text)
-    for value in values:
-        if not value.is_integer():
-            raise InputError(f"{value:g} in {text!r} is not a whole number")
-    return [int(value) for value in values]
+    values: list[int] = []
+    for item in _items(text):
+        if re.fullmatch(r"\s*[+-]?[0-9]{1,100}\s*", item):
+            values.append(int(item))  # exact, for seeds of 64 bits
+            continue
+        for value in number_list(item):
+            if not value.is_integer():
+                raise InputError(f"{value:.15g} in {text!r} is not a whole number")
+            if abs(value) >= _MAX_EXACT:
+                raise InputError(
+                    f"{item!r} would be rounded: write numbers from {_MAX_EXACT:.0e} on with all their digits"
+                )
+            values.append(int(value))
+        if len(values) > MAX_LIST_LENGTH:
+            raise InputError(f"{text!r} has more points than the limit of {MAX_LIST_LENGTH}")
+    return values

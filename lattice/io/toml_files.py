@@ -4,6 +4,7 @@ A line that is not TOML but has one possible meaning (`lattice = 8x8x8x4`, `kapp
 as meant. Any other gets a message with its number and the cause.
 """
 
+import datetime
 import re
 import tomllib
 from pathlib import Path
@@ -15,6 +16,13 @@ from .text import NOT_UTF8, UNDECODED, decode, read_bytes, shown
 MAX_BYTES = 2**20
 _MAX_REPAIRS = 100
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b\ufeff")
+_UNQUOTED = re.compile(
+    r"""[0-9]+(\ ?[xX×]\ ?[0-9]+)+        # a lattice
+    | ([^\W\d]|[.~]{0,2}/)[\w./+-]*      # a word or a path
+    | -?[0-9][0-9.-]*(:[0-9.-]+)+         # a range or a time
+    | ([0-9][0-9.]*[dhms])+               # a duration""",
+    re.VERBOSE,
+)
 _BACKSLASH = (
     "between double quotes a backslash starts an escape such as \\n; "
     "write the path with forward slashes or between single quotes"
@@ -44,13 +52,15 @@ def _repaired(line: str) -> str:
         value = value.lower()
     elif re.fullmatch(r"[+-]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eEdD]))([eEdD][+-]?[0-9]+)?", value):
         value = repr(float(value.lower().replace("d", "e")))  # .15, 5. and Fortran's 1d-8
-    elif re.fullmatch(r"[0-9]+( ?[xX×] ?[0-9]+)+|(?:[^\W\d]|\.{0,2}/)[\w./+-]*", value):
+    elif _UNQUOTED.fullmatch(value):
         value = f"'{value}'"
     return f"{_plain_key(key)} = {value}"
 
 
 def _cause(line: str, reason: str) -> str:
     key, value = _assignment(line)
+    if line.startswith("```"):
+        return "a code fence, copied along with the text: delete this line"
     if "\0" in line:
         return "zero bytes: the file is damaged, or is not text"
     if re.search("overwrite|twice|Duplicate", reason):
@@ -111,7 +121,9 @@ def _checked(path: Path, lines: list[str], key: str, value: Any) -> Any:
         raise refuse(key, NOT_UTF8)
     if isinstance(value, str) and re.search("[\0-\x1f]", value):
         raise refuse(key, f"holds a control character: {_BACKSLASH}")
-    return value
+    if isinstance(value, str) and value.startswith("~/"):
+        return str(Path(value).expanduser())
+    return value.isoformat() if isinstance(value, datetime.time) else value
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -120,6 +132,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is no parameter file: it is larger than the limit of {MAX_BYTES} bytes")
     lines = re.split(r"\r{0,2}\n|\r", decode(path, data))
+    if not "".join(lines).strip():
+        raise InputError(f"{path} is empty")
     try:
         return _checked(path, lines, "", _parse(path, lines))
     except InputError:

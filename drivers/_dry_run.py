@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..lattice.errors import InputError
 from ..lattice.geometry import MAX_LOCAL_SITES, parse_shape
+from ..lattice.io.gauge_files import read_header
 from ..lattice.io.tables import check_writable
 from ..lattice.memory import available_memory, size_text
 from ..lattice.parallel import on_root
@@ -16,7 +17,7 @@ from ..lattice.rank_grid import choose_grid, largest_block, shape_text, surface
 from ..solvers.checkpoints import LATEST, has_checkpoint
 from ..solvers.footprint import LINK_BYTES, bytes_a_rank
 from ..solvers.parameters import Parameters, resolved
-from ..solvers.run_record import check_run
+from ..solvers.run_record import check_run, start_file
 from ..solvers.stopping import Stop, duration_text
 from ._output import say
 
@@ -47,8 +48,10 @@ def _folder_line(parameters: Parameters, out: Path) -> str:
         left = max(parameters.thermalize + parameters.trajectories - done, 0)
         return f"would resume {out} after trajectory {done}, with {left} to go"
     check_writable(out / LATEST)
-    if parameters.start not in ("hot", "cold") and not Path(parameters.start).is_file():
-        raise InputError(f"cannot read the gauge file {parameters.start}: no such file")
+    if start_file(parameters):
+        shape = parse_shape(parameters.lattice)
+        if (found := read_header(Path(parameters.start), MPI.COMM_SELF, shape).shape) != shape:
+            raise InputError(f"{parameters.start} holds a {shape_text(found)} lattice, not {shape_text(shape)}")
     return f"would start a new chain in {out}"
 
 

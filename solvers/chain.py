@@ -21,8 +21,10 @@ from ..lattice.geometry import Lattice
 from ..lattice.io.gauge_files import read_gauge
 from ..lattice.io.tables import Table, table_from_rows
 from ..lattice.noise import Noise
+from ..lattice.parallel import on_root
 from .footprint import require_room
 from .hybrid import HybridMonteCarlo
+from .measurement import check_measurable, measure_in_chain
 from .parameters import Parameters, noise_stream
 from .run_folder import RunFolder
 from .run_record import HISTORY, MEASUREMENTS
@@ -55,6 +57,7 @@ class Chain:
         self._stop = stop or Stop()
         self._lattice = lattice = Lattice(parameters.lattice, comm, grid=grid)
         require_room(parameters, lattice.grid, lattice.comm)
+        on_root(lattice.comm, lambda: check_measurable(parameters))
         self._stream = noise_stream(parameters)
         self._rows: dict[str, list[dict[str, Any]]] = {HISTORY: [], MEASUREMENTS: []}
         self._seconds = {"measurements": 0.0, "files": 0.0}
@@ -142,9 +145,7 @@ class Chain:
             return GaugeField.hot(self._lattice, self.parameters.seed, self._stream), None
         if self.parameters.start == "cold":
             return GaugeField.cold(self._lattice), None
-        field = read_gauge(self.parameters.start, self._lattice)
-        field.reunitarize()
-        return field, None
+        return read_gauge(self.parameters.start, self._lattice), None
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -258,8 +259,6 @@ class Chain:
         folder, number = self._folder, self.trajectory
         rows = {HISTORY: row}
         if self._is_due(self.parameters.measure_every, number):
-            from .measurement import measure_in_chain
-
             with self._timed("measurements", "measurement"):
                 rows[MEASUREMENTS] = {"trajectory": number, **measure_in_chain(self.field, self.parameters, number)}
         if not folder:

@@ -15,14 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
-
 from ..lattice.errors import InputError
 from ..lattice.gauge import GaugeField
 from ..lattice.geometry import Lattice
-from ..lattice.io.atomic import partial_path
+from ..lattice.io.atomic import partial_path, write_failure
 from ..lattice.io.hdf5 import read_hdf5, write_hdf5
+from ..lattice.io.hdf5_access import reading
 from ..lattice.job import RankWarning
 from ..lattice.parallel import on_root
 from .run_table import Mark
@@ -46,18 +44,17 @@ class State:
     tables: dict[str, Mark]
 
 
-def _checksum(text: bytes) -> bytes:
-    return hashlib.sha256(text).hexdigest()[:16].encode()
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _read_state(path: Path) -> State:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            text, checksum = (bytes(file.attrs[name]) for name in ("state", "state_checksum"))
-    except FileNotFoundError:
-        raise InputError(f"{path} is missing") from None
-    except Exception as error:  # h5py reports damage with errors of many classes
-        raise InputError(f"{path} is damaged or is no checkpoint: {error}") from error
+    if not path.exists():
+        raise InputError(f"{path} is missing")
+    with reading(path) as file:
+        if "state" not in file.attrs:
+            raise InputError(f"{path} is no checkpoint: it lacks the state of a chain")
+        text, checksum = (bytes(file.attrs[name]).decode() for name in ("state", "state_checksum"))
     if _checksum(text) != checksum:
         raise InputError(f"{path} is damaged: the chain's state does not match its checksum")
     values = json.loads(text)
@@ -123,7 +120,7 @@ class Checkpoints:
     def save(self, field: GaugeField, state: State, attributes: Mapping[str, Any]) -> None:
         """Whatever happens meanwhile, the last good checkpoint stays whole under one of the two names."""
         comm, latest, previous = self.lattice.comm, self.folder / LATEST, self.folder / PREVIOUS
-        text = json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(state)}).encode()
+        text = json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(state)})
         held = partial_path(previous)
 
         def hold_latest() -> None:
@@ -135,12 +132,13 @@ class Checkpoints:
                     with suppress(FileNotFoundError):
                         latest.replace(previous)
 
-        on_root(comm, hold_latest)
         try:
-            own = {"state": np.bytes_(text), "state_checksum": np.bytes_(_checksum(text))}
-            write_hdf5(latest, field, {**attributes, **own})
+            on_root(comm, hold_latest)
+            write_hdf5(latest, field, {**attributes, "state": text, "state_checksum": _checksum(text)})
             self._sound = state.trajectory
             on_root(comm, lambda: held.exists() and held.replace(previous))
+        except OSError as error:
+            raise write_failure(previous, error) from error
         finally:
             if comm.rank == 0:
                 with suppress(OSError):

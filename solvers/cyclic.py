@@ -6,30 +6,15 @@ and no long product is formed, so A_j and B_j may be singular, and solutions may
 The size of the blocks is even, so moving whole blocks changes no sign.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from .time_slices import Matrix
+from .dense import Matrix, factor, invert, transposed
 
 Pair = tuple[Matrix, Matrix]
-
-
-def _factor(matrix: Matrix) -> tuple[Matrix, NDArray[np.int32], complex]:
-    """LU with partial pivoting, which may overwrite the matrix, and ln det of the pivot rows with their sign."""
-    lu, swaps, singular = lapack.zgetrf(matrix, overwrite_a=True)
-    if singular:
-        raise np.linalg.LinAlgError("singular matrix")
-    sign = np.count_nonzero(swaps != np.arange(len(swaps))) % 2
-    return lu, swaps, complex(np.log(lu.diagonal()).sum()) + 1j * math.pi * sign
-
-
-def _invert(lu: Matrix, swaps: NDArray[np.int32]) -> Matrix:
-    return lapack.zgetri(lu, swaps, lwork=128 * len(lu), overwrite_lu=True)[0]
 
 
 class _Merge:
@@ -47,7 +32,7 @@ class _Merge:
         self._scale = 1 / np.maximum(np.abs(inner).max(axis=1), np.abs(outer).max(axis=1))
         inner *= self._scale[:, None]
         outer *= self._scale[:, None]
-        lu, swaps, log_det = _factor(inner)
+        lu, swaps, log_det = factor(inner)
         order = lapack.dlaswp(np.arange(2.0 * n)[:, None], swaps)[:, 0].astype(int)
         self._pivots, self._rest = order[:n], order[n:]
         self._lu = np.asfortranarray(lu[:n])
@@ -81,7 +66,7 @@ class _Merge:
         for side, response in enumerate((left, right)):
             pivots = self._pivots // n == side
             pushed[pivots] = -self._rows[pivots] @ response
-        direct = _invert(self._lu, np.arange(n, dtype=np.int32))
+        direct = invert(self._lu, np.arange(n, dtype=np.int32))
         middle = direct @ pushed
         del pushed, self._rows, self._lu
         halves = [
@@ -103,8 +88,8 @@ class CyclicChain:
         self._closing = closing
         self._tree, (first, last) = self._reduce(blocks)
         self._last = (closing.T @ last.T).T
-        lu, swaps, log_det = _factor(first + self._last)
-        self._inverse = np.ascontiguousarray(_invert(lu, swaps))
+        lu, swaps, log_det = factor(np.add(first, self._last, order="F"))
+        self._inverse = transposed(invert(lu, swaps).T)
         self.log_det += log_det
 
     def _reduce(self, blocks: Sequence[Callable[[], Pair]]) -> tuple[_Merge | None, Pair]:

@@ -13,11 +13,12 @@ from threadpoolctl import ThreadpoolController
 from ..lattice.errors import InputError
 from ..lattice.memory import available_memory, size_text
 from ..lattice.rank_grid import shape_text
+from .dense import Matrix
 from .observables import ERRORS, TRACES, Request, Values, complete
 from .reduction import Reduction
 from .source_determinant import SourceTraces, source_traces
 from .static_determinant import StaticSpectrum
-from .time_slices import Matrix, Traces, cut_into_slices
+from .time_slices import Traces, cut_into_slices
 
 
 def memory_needed(shape: Sequence[int], request: Request) -> int:

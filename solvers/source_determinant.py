@@ -13,8 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from .dense import Matrix, adjoint
 from .reduction import TOLERANCE, singular
-from .time_slices import Matrix, TimeSlice, Traces, adjoint, site_sums
+from .time_slices import TimeSlice, Traces, site_sums
 
 
 @dataclass(frozen=True)

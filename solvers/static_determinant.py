@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .dense import Matrix
 from .reduction import TOLERANCE, singular
 from .source_determinant import SourceTraces
-from .time_slices import Matrix, Traces, polyakov_lines
+from .time_slices import Traces, polyakov_lines
 
 
 class StaticSpectrum:

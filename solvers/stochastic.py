@@ -1,8 +1,7 @@
 """Traces of the propagator from noise vectors, on a lattice split over the ranks. Every function is collective.
 
-A noise vector η has entries from {±1, ±i}, so that E[η η†] = 1 and E[left_i* (S right)_i] = (S G)_ii for
-left = η and right = D⁻¹η. With a pion source, G = N⁻¹D† and N = D†D + λ², the same holds for G S with
-left = D N⁻¹η and right = η; the hops in time of G S and S G have the same traces on each link.
+A noise vector η has entries from {±1, ±i}, so that η_i* (X G η)_i is on average (X G)_ii for any matrix X. G is D⁻¹,
+or (D†D + λ²)⁻¹ D† with a pion source. A control variate takes out most of the noise and adds no bias.
 """
 
 from collections.abc import Callable
@@ -16,10 +15,10 @@ from ..lattice.geometry import Lattice
 from ..lattice.noise import Noise
 from ..lattice.wilson import WilsonOperator
 from .cg import ConjugateGradient
+from .control_variate import ControlVariate, Spinor
 from .observables import TRACES, Request, Values, complete
 from .propagator import DiracSolver
 
-Spinor = NDArray[np.complex128]
 Reals = NDArray[np.float64]
 
 _TOLERANCE = 1e-10
@@ -36,9 +35,9 @@ def _next_in_time(lattice: Lattice, values: Reals) -> Reals:
 
 
 def _halves(left: Spinor, right: Spinor) -> Spinor:
-    """left† right at each site, for the upper and for the lower spin components: [2, t, z, y, x]."""
+    """left† right at each site, for the upper and for the lower spin components: [t, z, y, x, 2]."""
     shape = (*left.shape[:4], 2, 6)
-    return np.moveaxis(np.vecdot(left.reshape(shape), right.reshape(shape)), -1, 0)
+    return np.vecdot(left.reshape(shape), right.reshape(shape))
 
 
 def mean_and_error(name: str, samples: Reals) -> Values:
@@ -57,22 +56,23 @@ def unbiased_variance(deviations: Reals, mean_over_sites: Callable[[Reals], Real
 
 
 class _Estimator:
-    """Collects the samples of one propagator."""
+    """Collects the samples of one propagator, from which `weight` times the control variate is subtracted."""
 
-    def __init__(self, time_hops: WilsonOperator, count: int) -> None:
-        self._time_hops, self._lattice = time_hops, time_hops.field.lattice
+    def __init__(self, lattice: Lattice, control: ControlVariate, weight: float, count: int) -> None:
+        self._lattice, self._control, self._weight = lattice, control, weight
         self._means = np.empty((count, 4))
-        self._deviations = np.empty((count, self._lattice.site_numbers.size))
+        self._deviations = np.empty((count, lattice.site_numbers.size))
 
-    def add(self, index: int, left: Spinor, right: Spinor) -> None:
-        lattice = self._lattice
-        upper, lower = _halves(left, right).real
+    def add(self, index: int, eta: Spinor, solution: Spinor, approximation: Spinor) -> None:
+        lattice, control, weight = self._lattice, self._control, self._weight
+        rest = solution - weight * approximation
+        upper, lower = np.moveaxis(_halves(eta, rest).real + weight * control.trace, -1, 0)
         # The hops in time bring upper components from the site before, and lower ones from the site after.
-        backward, forward = _halves(left, self._time_hops.apply(right) - right)
-        charge = (forward - backward).sum()
+        backward, forward = np.moveaxis(_halves(eta, control.time_hop(rest)) + weight * control.hop_trace, -1, 0)
+        charge = (backward - forward).sum()
         sums = [charge.real, charge.imag, (upper + lower).sum(), (upper - lower).sum()]
         self._means[index] = lattice.sum(sums) * (2 / lattice.volume)
-        local = 2 * (forward.real - _next_in_time(lattice, np.ascontiguousarray(backward.real)))
+        local = 2 * (_next_in_time(lattice, np.ascontiguousarray(backward.real)) - forward.real)
         self._deviations[index] = local.ravel() - self._means[index, 0]
 
     def values(self) -> Values:
@@ -89,27 +89,24 @@ class _Estimator:
 def stochastic_values(field: GaugeField, request: Request, mu: float, noise: Noise) -> Values:
     """The columns at one μ. The noise is the same on any rank grid."""
     lattice, count, source = field.lattice, request.noise_vectors, request.pion_source
-    operator, time_hops = (
-        WilsonOperator(field, request.kappa, mu, kappa_spatial=spatial, boundary=request.boundary)
-        for spatial in (request.kappa_spatial, 0)
-    )
-
-    def vector(index: int) -> Spinor:
+    operator = WilsonOperator(field, request.kappa, mu, kappa_spatial=request.kappa_spatial, boundary=request.boundary)
+    control, solver = ControlVariate(field, request, mu), DiracSolver(operator, request.max_iterations)
+    normal = ConjugateGradient(operator, False, max_iterations=request.max_iterations) if source else None
+    plain, with_source = (_Estimator(lattice, control, weight, count) for weight in (1, 1 / (1 + source**2)))
+    pion = np.empty(count)
+    for index in range(count):
         uniform = noise.uniform(lattice, f"measurement {index}", 12)
-        return _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
-
-    solver, estimator = DiracSolver(operator, request.max_iterations), _Estimator(time_hops, count)
-    for index in range(count):
-        eta = vector(index)
-        estimator.add(index, eta, operator._unpack(solver.solve(operator._pack(eta), _TOLERANCE)))
-    plain = estimator.values()
-    if not source:
-        return complete(request, plain, {})
-
-    normal, pion = ConjugateGradient(operator, False, max_iterations=request.max_iterations), np.empty(count)
-    for index in range(count):
-        eta = vector(index)
-        chi = operator._unpack(normal.solve(operator._pack(eta), source**2, _TOLERANCE))
-        estimator.add(index, operator.apply(chi), eta)
-        pion[index] = 2 * source * lattice.sum(np.vdot(eta, chi).real) / lattice.volume
-    return complete(request, plain, estimator.values() | mean_and_error("pion_condensate", pion))
+        eta = _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
+        approximation = control.apply(eta)
+        plain.add(index, eta, operator._unpack(solver.solve(operator._pack(eta), _TOLERANCE)), approximation)
+        if normal:
+            psi = operator._unpack(
+                normal.solve(operator._pack(operator.apply(eta, dagger=True)), source**2, _TOLERANCE)
+            )
+            with_source.add(index, eta, psi, approximation)
+            # λ² η†(DD† + λ²)⁻¹η is the minimum over ψ of |η − Dψ|² + λ²|ψ|², so the solver's error enters squared.
+            miss = eta - operator.apply(psi)
+            minimum = lattice.sum(np.vdot(miss, miss).real + source**2 * np.vdot(psi, psi).real)
+            pion[index] = 2 * minimum / (source * lattice.volume)
+    rest = with_source.values() | mean_and_error("pion_condensate", pion) if source else {}
+    return complete(request, plain.values(), rest)

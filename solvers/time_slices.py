@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Matrix = NDArray[np.complex128]
+from .dense import Matrix, adjoint, factor, invert
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 # What C has in place of the unit spin matrix of W, for the hops +x, −x, +y, −y, +z, −z.
@@ -36,10 +36,6 @@ class Traces:
     def charges(self) -> Matrix:
         """Σ n(x) on each time slice."""
         return self.density.sum(axis=1)
-
-
-def adjoint(matrices: Matrix) -> Matrix:
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def site_sums(diagonal: Matrix) -> Matrix:
@@ -80,18 +76,19 @@ class TimeSlice:
         return _sparse(self._c_blocks, self._neighbours)
 
     @cached_property
-    def _colour_w(self) -> Matrix:
-        """W without the spin, on which it does not act."""
-        return _sparse(self._hops, self._neighbours).toarray() + np.eye(self.half // 2)
+    def _inverted(self) -> tuple[Matrix, complex]:
+        lu, swaps, log_det = factor(_sparse(self._hops, self._neighbours).toarray() + np.eye(self.half // 2))
+        return invert(lu, swaps), log_det
 
-    @cached_property
+    @property
     def w_inverse(self) -> Matrix:
-        """W⁻¹ without the spin. Raises `LinAlgError` where W is singular, which needs κ_s >= 1/6."""
-        return np.asarray(np.linalg.inv(self._colour_w), np.complex128)
+        """W⁻¹ without the spin, on which it does not act. W can be singular from κ_s = 1/6 on: `LinAlgError`."""
+        return self._inverted[0]
 
+    @property
     def log_det_w(self) -> float:
         """ln det W with both spins, which is the square of a real number."""
-        return 2 * float(np.linalg.slogdet(self._colour_w).logabsdet)
+        return 2 * self._inverted[1].real
 
     def solve_w(self, source: Matrix, out: Matrix) -> None:
         """out = W⁻¹ source, for C-contiguous matrices."""

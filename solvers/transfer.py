@@ -17,7 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from .cyclic import Pair
-from .time_slices import Matrix, TimeSlice, adjoint, site_sums
+from .dense import Matrix, transposed
+from .time_slices import TimeSlice, site_sums
 
 _LONGEST_ARM = 8  # keeps e^(μ · length) in range
 _POWER_STEPS = 6
@@ -87,7 +88,7 @@ class _Transfer:
         self.slice.add_hops(mixed, lower, -self._sign)
         out = np.zeros((2 * m, 2 * m), np.complex128)
         out[0:m:2, 0:m:2] = out[1:m:2, 1:m:2] = self._hop * self.slice.w_inverse
-        out[:m, m:], out[m:, :m], out[m:, m:] = mixed, adjoint(mixed), lower * (1 / self._hop)
+        out[:m, m:], out[m:, :m], out[m:, m:] = mixed, transposed(mixed).conj(), lower * (1 / self._hop)
         return out
 
     def norm(self) -> float:
@@ -112,7 +113,7 @@ class _Arm:
         self._adjoints = [self._steps[-1].dense()]  # F_j†
         for step in self._steps[-2::-1]:
             self._adjoints.insert(0, step.apply(self._adjoints[0]))
-        self._log_det = sum(part.log_det_w() + m * math.log(self._hop) for part in slices)
+        self._log_det = sum(part.log_det_w + m * math.log(self._hop) for part in slices)
 
     def product(self, mu: float, sign: int) -> Matrix:
         """± h^2k F_0, which carries y from the end to the middle."""
@@ -131,7 +132,7 @@ class _Arm:
             here, last = self._adjoints[j], j == len(self._steps) - 1
             onward = step.apply(response, upper_only=last)
             if last:  # F_k = 1 and F_j = T_j
-                lower, forward = np.trace(response[m:, m:]), np.einsum("ic,ci->i", here[m:], response[:, m:])
+                lower, forward = np.trace(response[m:, m:]), np.einsum("ci,ci->i", here[:, m:].conj(), response[:, m:])
             else:
                 rows = self._adjoints[j + 1][m:]
                 lower, forward = np.vdot(rows, response[m:]), np.vecdot(rows, onward[m:])

@@ -62,7 +62,7 @@ def convert(
     if format == "openqcd":
         openqcd.check_shape(header.shape)
     field = read_field(replace(header, checksum=None) if ignore_checksum else header, lattice_for(header, shape, comm))
-    warn_of_missing_checksum(header)
+    warn_of_missing_checksum(header, comm)
     notes = _carried_notes(header, format)
     write_field(target, field, format, header.trajectory, notes)
     del field

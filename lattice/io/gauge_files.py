@@ -13,6 +13,7 @@ from ..checks import one_of
 from ..errors import InputError
 from ..gauge import GaugeField
 from ..geometry import Lattice, parse_shape
+from ..job import RankWarning
 from ..parallel import communicator, on_root
 from ..rank_grid import Shape
 from . import hdf5, ildg, milc, nersc, openqcd
@@ -27,8 +28,8 @@ from .text import container, read_bytes, read_failure
 WRITERS = {"hdf5": hdf5.write, "nersc": nersc.write, "ildg": ildg.write, "openqcd": openqcd.write}
 _SUFFIXES = {f".{name}": name for name in WRITERS} | {".h5": "hdf5", ".lime": "ildg"}
 _START_BYTES = 8192
-# Links that are further from SU(3) than the first are projected onto it; a double-precision file warns from the second.
-_ROUNDING, _REMARKABLE = 1e-13, 1e-10
+_ROUNDING = 1e-13  # links that are further from SU(3) are projected onto it
+_REMARKABLE = 1e-10  # from here on with a warning, if the file has double precision
 
 
 def _header(path: Path, shape: Shape | None) -> Header:
@@ -67,6 +68,11 @@ def read_header(path: Path, comm: MPI.Intracomm, shape: Shape | None = None) -> 
     return on_root(comm, lambda: _header(path, shape))
 
 
+def _warn(comm: MPI.Intracomm, message: str) -> None:
+    """Programs show it once, also if the job's rank 0 is not among those that read the file."""
+    warnings.warn(message, RankWarning if comm.rank == 0 else UserWarning, stacklevel=4)
+
+
 def read_field(header: Header, lattice: Lattice) -> GaugeField:
     """The checked field, in SU(3) to rounding: the kernels rebuild the third row of a link from the others."""
     field, findings = load(header, lattice)
@@ -74,13 +80,13 @@ def read_field(header: Header, lattice: Lattice) -> GaugeField:
         field.reunitarize()
     if findings.census.deviation > _REMARKABLE and header.precision == 64:
         off = f"{findings.census.deviation:.1e}"
-        warnings.warn(f"the links in {header.path} are off SU(3) by {off}, and were projected onto it", stacklevel=3)
+        _warn(lattice.comm, f"the links in {header.path} are off SU(3) by {off}, and were projected onto it")
     return field
 
 
-def warn_of_missing_checksum(header: Header) -> None:
+def warn_of_missing_checksum(header: Header, comm: MPI.Intracomm = MPI.COMM_WORLD) -> None:
     if header.algorithm and header.checksum is None:
-        warnings.warn(f"{header.path} has no checksum, so some kinds of damage would go unnoticed", stacklevel=3)
+        _warn(comm, f"{header.path} has no checksum, so some kinds of damage would go unnoticed")
 
 
 def read_gauge(
@@ -101,7 +107,7 @@ def read_gauge(
         header = read_header(Path(path), communicator(comm), shape)
         lattice = lattice_for(header, shape, comm)
     field = read_field(header, lattice)
-    warn_of_missing_checksum(header)
+    warn_of_missing_checksum(header, lattice.comm)
     return field
 
 

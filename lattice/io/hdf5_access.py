@@ -29,7 +29,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
     except InputError:
         raise
     except Exception as error:  # h5py reports damage with errors of many classes
-        state = "truncated" if "truncated file" in str(error) else "damaged"
+        state = "truncated" if "truncated file" in str(error) else "truncated or damaged"
         raise InputError(f"{path} is {state}: HDF5 reports: {shown(str(error), 200)}") from error
 
 

@@ -1,5 +1,6 @@
 """Static quarks, the effective theory and statistics."""
 
+from .analysis import Analysis, analyze
 from .bessel_series import bessel_log_partition
 from .deconfinement import deconfinement_line
 from .effective_theory import EffectiveTheory
@@ -13,10 +14,12 @@ from .static_field import static_log_determinant, static_propagator
 from .theory_plots import draw_curves, draw_map, with_units
 
 __all__ = [
+    "Analysis",
     "EffectiveTheory",
     "Flavour",
     "StaggeredFlavour",
     "a_f",
+    "analyze",
     "bessel_log_partition",
     "deconfinement_line",
     "draw_curves",

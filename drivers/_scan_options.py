@@ -1,0 +1,88 @@
+"""The options of `scan`: those of a chain, with lists, on the command line and in a TOML file."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..lattice.errors import InputError
+from ..lattice.io.atomic import replacing
+from ..solvers.parameters import Parameters, resolved
+from ..solvers.run_record import FORMAT_VERSION, _first_line, _is_ours
+from ..solvers.scan_plan import LISTED
+from ._chain_options import add_chain_options
+from ._options import Parser, argument, integer_list, number, number_list
+from ._stopping import add_walltime_option
+
+RECORD = "scan.toml"
+# Unlike a lone chain, a scan is run for its table.
+DEFAULTS = {"measure_every": 2}
+
+
+def _seeds(text: str) -> list[int]:
+    """Exact for seeds of 64 bits."""
+    return [n for item in text.split(",") for n in ([int(item)] if item.strip().isdecimal() else integer_list(item))]
+
+
+def _lattices(text: str) -> list[str]:
+    return text.split(",") if any(cross in text for cross in "xX×*") else [text]
+
+
+_CONVERTERS: dict[str, Callable[[str], list[Any]]] = dict.fromkeys(LISTED, number_list)
+_CONVERTERS |= {"lattice": _lattices, "seed": _seeds}
+
+
+def scan_parser(description: str | None) -> Parser:
+    parser = Parser(
+        prog="denseqcd scan",
+        description=description,
+        epilog="A LIST is 0.5, or 0,0.6,1.3, or 0:2.4:25 for 25 points. Several seeds make replicas. "
+        "The same command again resumes the scan, and more points or trajectories extend it.",
+    )
+    add_chain_options(parser, _CONVERTERS)
+    for action in parser._actions:
+        if action.dest in DEFAULTS and action.help:
+            action.help = f"{action.help.rpartition('(default')[0]}(default: {DEFAULTS[action.dest]})"
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder of the scan (default: runs/scan)")
+    parser.add_argument(
+        "--ranks-per-chain", type=argument(number), metavar="N", help="ranks that share one lattice (default: 1)"
+    )
+    add_walltime_option(parser)
+    parser.add_argument("--dry-run", action="store_true", help="check everything and list the chains; write nothing")
+    return parser
+
+
+def _as_list(name: str, value: Any) -> list[Any]:
+    """A file may hold one value, an array, or text in the syntax of the command line, also inside an array."""
+    one_lattice = name == "lattice" and isinstance(value, list) and value and isinstance(value[0], int)
+    items = value if isinstance(value, list) and not one_lattice else [value]
+    try:
+        return [one for item in items for one in (_CONVERTERS[name](item) if isinstance(item, str) else [item])]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def take_lists(values: dict[str, Any]) -> dict[str, list[Any]]:
+    """Remove the parameters that may be lists from `values`."""
+    return {name: _as_list(name, values.pop(name)) for name in LISTED if name in values}
+
+
+def names_lists(options: argparse.Namespace) -> bool:
+    return any(getattr(options, name) is not None for name in LISTED)
+
+
+def write_record(out: Path, points: list[Parameters], lists: dict[str, list[Any]]) -> None:
+    """Keep the scan's parameters in a file that resumes it. One that the user wrote or edited is left alone."""
+    path = out / RECORD
+    if path.exists() and not _is_ours(path):
+        return
+    chains = [resolved(point) for point in points]
+    values = chains[0] | {name: list(dict.fromkeys(chain[name] for chain in chains)) for name in lists}
+    if "kappa_spatial" not in lists:  # it follows kappa
+        del values["kappa_spatial"]
+    body = tomli_w.dumps({"format_version": FORMAT_VERSION, **values})
+    with replacing(path) as partial:
+        out.mkdir(parents=True, exist_ok=True)
+        partial.write_text(f"{_first_line(body)}\n{body}", encoding="utf-8", errors="replace")

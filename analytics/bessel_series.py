@@ -1,4 +1,4 @@
-"""The site integral of the order `static` as the Bessel series of arXiv:1509.00087, eq. (exactmfpartf).
+"""The site integral of the order `static` as the Bessel series of arXiv:1509.00087, section 3.4.
 
 It is a check on the quadrature, with which it shares no code, and is far slower. Two things differ from
 the printed series. It needs the factor (2π)² from the two angles. And its phase-quenched form needs the
@@ -14,19 +14,19 @@ from ..lattice.errors import InputError
 from .flavours import Flavour, checked_number, log_fugacity
 
 # The terms alternate in sign, and cancel ever more as the field grows.
-MAX_FIELD = 5.0
+_MAX_FIELD = 5.0
+_MAX_FLAVOURS = 8
 
 
-def bessel_log_partition(
-    flavours: Sequence[Flavour], nt: int, field: float, *, phase_quenched: bool = False
-) -> float:
+def bessel_log_partition(flavours: Sequence[Flavour], nt: int, field: float, *, phase_quenched: bool = False) -> float:
     """ln ∫dP Det·exp(field·(L + L*)), or the same with |Det|. The mean field m gives field = 6 a^nt m."""
-    from scipy.special import binom, factorial, iv
+    from scipy.special import binom, iv
 
     nt = checked_number("nt", nt)
-    checked_number("nf", len(flavours))
-    if not abs(field) <= MAX_FIELD:
-        raise InputError(f"the Bessel series loses its digits beyond |field| = {MAX_FIELD:g}, not {field}")
+    if len(flavours) > _MAX_FLAVOURS:
+        raise InputError(f"the Bessel series takes at most {_MAX_FLAVOURS} flavours, not {len(flavours)}")
+    if not abs(field) <= _MAX_FIELD:
+        raise InputError(f"the Bessel series loses its digits beyond |field| = {_MAX_FIELD:g}, not {field}")
     highest = 4 + 4 * len(flavours)
     size = 2 * highest + 1
     first, second = np.meshgrid(*2 * [2 * np.pi * np.arange(size) / size], indexing="ij")
@@ -43,9 +43,11 @@ def bessel_log_partition(
     coefficients = np.fft.fftshift(np.fft.fft2(integrand)).real / size**2
 
     frequencies, total = np.arange(-highest, highest + 1), 0.0
+    terms = 15 + math.ceil(6 * abs(field))
+    bessel = iv(np.arange(2 * highest + terms + 1), 2 * field)
     for l1, row in zip(frequencies.tolist(), coefficients, strict=True):
-        for k in range(max(l1, 0), max(l1, 0) + 15 + math.ceil(6 * abs(field))):
+        for k in range(max(l1, 0), max(l1, 0) + terms):
             m = np.arange(2 * k - l1 + 1)[:, None]
-            inner = (binom(2 * k - l1, m) * iv(k - frequencies - m, 2 * field)).sum(axis=0)
-            total += field ** (2 * k - l1) / (factorial(k) * factorial(k - l1)) * (row @ inner)
+            inner = (binom(2 * k - l1, m) * bessel[np.abs(k - frequencies - m)]).sum(axis=0)
+            total += field ** (2 * k - l1) / math.factorial(k) / math.factorial(k - l1) * (row @ inner)
     return math.log(4 * math.pi**2 * total) + log_scale

@@ -78,9 +78,7 @@ class BondActions:
     quadratic: Real  # [3, kind, 2, point, 1]: h^k / max(1, h)²
 
     @classmethod
-    def at(
-        cls, order: str, counts: tuple[int, ...], beta: Real, nt: Real, kappa: Real, mu: Real
-    ) -> "BondActions":
+    def at(cls, order: str, counts: tuple[int, ...], beta: Real, nt: Real, kappa: Real, mu: Real) -> "BondActions":
         """`beta` and `nt` are indexed [point], `kappa` and `mu` [kind, point]. nt ≥ 2 need not be whole."""
         level = ORDERS.index(order)
         a, nt = fundamental_coefficients(beta)[:, None], nt[:, None].astype(float)
@@ -147,9 +145,7 @@ class BondActions:
 
     def log_scale(self) -> Real:
         """The logarithm of the powers of max(1, h) that `determinant` leaves out, indexed [point]."""
-        return (6 * np.array(self.counts)[:, None] * np.maximum(self.log_h[..., 0], 0).sum(axis=1)).sum(
-            axis=0
-        )
+        return (6 * np.array(self.counts)[:, None] * np.maximum(self.log_h[..., 0], 0).sum(axis=1)).sum(axis=0)
 
     def _colour_determinants(self, kind: int, loop: NDArray[Any]) -> NDArray[Any]:
         c, loops = self.cubic[:, kind], np.array([[loop], [loop.conj()]])
@@ -170,7 +166,5 @@ class BondActions:
     def quark_number(self, kind: int, loop: NDArray[Any]) -> NDArray[Any]:
         """∂ ln Det / ∂(nt·μ) of one kind of flavour, indexed [point, loop]."""
         c, loops = self.cubic[:, kind], np.array([[loop], [loop.conj()]])
-        quark, anti = (c[1] * loops + 2 * c[2] * loops[::-1] + 3 * c[3]) / self._colour_determinants(
-            kind, loop
-        )
+        quark, anti = (c[1] * loops + 2 * c[2] * loops[::-1] + 3 * c[3]) / self._colour_determinants(kind, loop)
         return 2 * self.counts[kind] * (quark - anti)

@@ -13,9 +13,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..lattice.checks import one_of
 from ..lattice.errors import InputError
 from ..lattice.io.tables import Table
-from .flavours import MAX_BETA, Real, checked_choice
+from .flavours import MAX_BETA, Real
 from .mean_field import STATUS_TYPE, TOLERANCE, Method
 from .parameter_grid import ParameterGrid
 from .scatter import Progress, scatter_points
@@ -24,7 +25,8 @@ LOOPS = ("mean_field", "polyakov", "polyakov_conj")
 
 _TEMPERATURES = (1e-3, 0.5)
 _FIRST_CELLS = 48
-_FINER_CELLS = 12
+# `linear` solves many points for the price of one, so it zooms in larger steps.
+_FINER_CELLS = {"linear": 48, "saddle": 12}
 _JUMP_WIDTH = 1e-9
 # A crossover is resolved when the slope changes by less than this from one cell to the next.
 _RESOLVED = 1e-5
@@ -32,7 +34,7 @@ _SMALLEST_RISE = 1e-9
 _NOT_FOUND = {"place": np.nan, "loop_below": np.nan, "loop_above": np.nan, "transition": "none"}
 
 
-def _locate(solve: Callable[[Real], Table], loop: str, lower: float, upper: float) -> dict[str, Any]:
+def _locate(solve: Callable[[Real], Table], loop: str, lower: float, upper: float, cells: int) -> dict[str, Any]:
     x = np.linspace(lower, upper, _FIRST_CELLS + 1)
     while True:
         results = solve(x)
@@ -56,20 +58,21 @@ def _locate(solve: Callable[[Real], Table], loop: str, lower: float, upper: floa
                 value = solve(np.array([place]))[loop][0]
                 found = {"place": place, "loop_below": value, "loop_above": value}
                 return {**found, "transition": "crossover", "status": "ok"}
-        x = np.linspace(max(lower, x[cell] - step), min(upper, x[cell + 1] + step), _FINER_CELLS + 1)
+        x = np.linspace(max(lower, x[cell] - step), min(upper, x[cell + 1] + step), cells + 1)
 
 
 def _locate_at(method: Method, loop: str, point: dict[str, Any]) -> dict[str, Any]:
-    along_beta = "nt" in point
+    along_beta, cells = "nt" in point, _FINER_CELLS[method.scheme]
 
     def solve(x: Real) -> Table:
-        fixed = {name: np.full_like(x, value) for name, value in point.items()}
-        return method.solve(**fixed, **({"beta": x} if along_beta else {"nt": 1 / x}))
+        line: dict[str, Any] = {name: np.full_like(x, value) for name, value in point.items()}
+        line.update({"beta": x} if along_beta else {"nt": 1 / x})
+        return method.solve(**line)
 
     if not along_beta:
-        return _locate(solve, loop, *_TEMPERATURES)
+        return _locate(solve, loop, *_TEMPERATURES, cells)
     # a_f ≈ 1 − 4/β, so a^nt ends above 0.3. Even without quarks the transition is at 0.134.
-    return _locate(solve, loop, 0.0, min(MAX_BETA, 4.0 + 3.5 * point["nt"]))
+    return _locate(solve, loop, 0.0, min(MAX_BETA, 4.0 + 3.5 * point["nt"]), cells)
 
 
 def deconfinement_line(
@@ -92,17 +95,15 @@ def deconfinement_line(
     `loop` is the column that is watched. The rest is as in `mean_field_grid`.
     """
     if (nt is None) == (beta is None):
-        raise InputError(
-            "give either nt, to find the critical beta, or beta, to find the critical temperature"
-        )
+        raise InputError("give either nt, to find the critical beta, or beta, to find the critical temperature")
     given: dict[str, Any] = {"nt": nt} if beta is None else {"beta": beta}
     critical = "beta_c" if beta is None else "temperature_c"
     grid, method = ParameterGrid(kappa=kappa, **given, mu=mu), Method(nf, order, scheme, tolerance)
-    labels = {**method.labels(), "loop": checked_choice("loop", loop, LOOPS)}
+    labels = {**method.labels(), "loop": one_of("loop", loop, LOOPS)}
 
     def work(indices: range) -> dict[str, Any]:
         point = {name: column[0] for name, column in grid.rows(indices).items()}
-        found = _locate_at(method, loop, point)
+        found = _locate_at(method, labels["loop"], point)
         return {**point, **labels, **found, critical: found["place"]}
 
     columns = {

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..lattice.checks import one_of
 from ..lattice.errors import InputError
 from .bond_action import ORDERS, BondActions
-from .flavours import Flavour, Real, checked_choice, checked_number
+from .flavours import Flavour, Real, checked_number
 from .singular_window import is_singular
 
 
@@ -35,15 +36,13 @@ class EffectiveTheory:
         if not all(isinstance(flavour, Flavour) for flavour in self.flavours):
             raise InputError("the effective theory is that of Wilson quarks: give a list of Flavour")
         checked_number("nf", len(self.flavours))
-        checked_choice("order", self.order, ORDERS)
+        object.__setattr__(self, "order", one_of("order", self.order, ORDERS))
 
     @cached_property
     def _bonds(self) -> BondActions:
         kinds = Counter(self.flavours)
         kappa, mu = np.array([(kind.kappa, kind.mu) for kind in kinds]).reshape(-1, 2).T[..., None]
-        return BondActions.at(
-            self.order, tuple(kinds.values()), np.array([self.beta]), np.array([self.nt]), kappa, mu
-        )
+        return BondActions.at(self.order, tuple(kinds.values()), np.array([self.beta]), np.array([self.nt]), kappa, mu)
 
     @property
     def couplings(self) -> Real:

@@ -61,13 +61,6 @@ def checked_number(name: str, value: ArrayLike) -> Any:
     return array.item()
 
 
-def checked_choice(name: str, value: str, choices: Sequence[str]) -> str:
-    """`value`, if it is one of the choices."""
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return value
-
-
 @dataclass(frozen=True)
 class Flavour:
     """A Wilson quark with hopping parameter `kappa` and chemical potential `mu`."""

@@ -39,18 +39,14 @@ def _species(kinds: Sequence[tuple[bool, Real, Real, int]], nt: ArrayLike) -> li
     for kind, (wilson, parameter, mu, count) in enumerate(kinds):
         hopping = 2 * parameter if wilson else 1 / (2 * parameter)
         for charge in (1, -1) if wilson else (1,):
-            species.append(
-                _Species(log_fugacity(hopping, charge * mu, nt), charge, count * (1 + wilson), kind)
-            )
+            species.append(_Species(log_fugacity(hopping, charge * mu, nt), charge, count * (1 + wilson), kind))
     return species
 
 
 def _means(species: Sequence[_Species], quenched: bool) -> tuple[SiteIntegral, Real, Real]:
     """The integral, the density of each kind [kind, point], and the condensate."""
     factors = [
-        ColourFactor(s.log_h, bool(copy % 2) if quenched else s.charge < 0)
-        for s in species
-        for copy in range(s.power)
+        ColourFactor(s.log_h, bool(copy % 2) if quenched else s.charge < 0) for s in species for copy in range(s.power)
     ]
     integral, first = SiteIntegral(factors), 0
     densities = np.zeros((species[-1].kind + 1, len(species[0].log_h)))
@@ -123,9 +119,7 @@ def _observables(species: Sequence[_Species], volume: int) -> Table:
     return results
 
 
-def heavy_dense_point(
-    flavours: Sequence[Flavour | StaggeredFlavour], nt: int, *, volume: int = 64
-) -> dict[str, Any]:
+def heavy_dense_point(flavours: Sequence[Flavour | StaggeredFlavour], nt: int, *, volume: int = 64) -> dict[str, Any]:
     """The columns of `heavy_dense_grid` for flavours that each have their own κ, or mass, and μ.
 
     Densities and condensates are sums over the flavours. `flavour_densities` and
@@ -149,7 +143,7 @@ def heavy_dense_point(
 
 
 def equal_flavours(point: Table, nf: int, volume: int) -> Table:
-    """The observables of `nf` equal flavours at checked points, which have `kappa` or `mass`, `nt` and `mu`."""
+    """Observables of `nf` equal flavours at checked points, which have `kappa` or `mass`, `nt` and `mu`."""
     wilson = "kappa" in point
     kind = (wilson, point["kappa" if wilson else "mass"], point["mu"], nf)
     results = _observables(_species([kind], point["nt"]), volume)
@@ -177,10 +171,10 @@ def heavy_dense_grid(
     progress: Progress | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Table | None:
-    """`nf` equal Wilson (`kappa`) or staggered (`mass`) flavours at all combinations of the lists. Collective.
+    """`nf` equal Wilson (`kappa`) or staggered (`mass`) flavours at all combinations of the lists.
 
     An odd number of staggered flavours has no phase-quenched columns, as its |Det| is no polynomial.
-    The rest is as in `mean_field_grid`.
+    Collective; the rest is as in `mean_field_grid`.
     """
     quarks, nf = quark_axis(kappa, mass, nf)
     grid, volume = ParameterGrid(**quarks, nt=nt, mu=mu), checked_number("volume", volume)
@@ -193,6 +187,4 @@ def heavy_dense_grid(
     columns = {name: np.asarray(values).dtype for name, values in work(range(1)).items()}
     job = {"table": "heavy_dense", **grid.identity(), **labels}
     batch = grid.batch(max(1, 2048 // nf**2))
-    return scatter_points(
-        work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm
-    )
+    return scatter_points(work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm)

@@ -77,7 +77,7 @@ class Journal:
                 while len(header := log.read(_HEADER.size)) == _HEADER.size:
                     first, size, checksum = _HEADER.unpack(header)
                     rows = log.read(min(size, length))
-                    if size and checksum == self._checksum(first, rows):
+                    if 0 < size == len(rows) and checksum == self._checksum(first, rows):
                         yield first, rows
 
     def append(self, first: int, rows: bytes) -> None:

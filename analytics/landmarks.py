@@ -1,4 +1,4 @@
-"""Two special chemical potentials of static quarks at β = 0: half filling, and the first minimum of the sign."""
+"""Two special values of μ for static quarks at β = 0: half filling, and the first minimum of the sign."""
 
 from collections.abc import Callable
 from pathlib import Path

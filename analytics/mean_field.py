@@ -8,11 +8,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..lattice.checks import one_of
 from ..lattice.errors import ConvergenceError
 from ..lattice.io.tables import Table
 from .bond_action import ORDERS, BondActions
 from .effective_theory import EffectiveTheory
-from .flavours import Real, checked_choice, checked_number, first_point
+from .flavours import Real, checked_number, first_point
 from .haar import RULE_SIZES, fundamental_coefficients, torus_rule
 from .mean_field_linear import linear_solutions, solve_linear
 from .mean_field_saddle import saddle_solutions, solve_saddle
@@ -41,8 +42,8 @@ class Method:
     def __post_init__(self) -> None:
         for name in ("nf", "tolerance"):
             object.__setattr__(self, name, checked_number(name, getattr(self, name)))
-        checked_choice("order", self.order, ORDERS)
-        checked_choice("scheme", self.scheme, SCHEMES)
+        for name, choices in (("order", ORDERS), ("scheme", SCHEMES)):
+            object.__setattr__(self, name, one_of(name, getattr(self, name), choices))
 
     def labels(self) -> dict[str, Any]:
         """Its constant columns in a table."""
@@ -100,13 +101,14 @@ def solve_mean_field(
     list them flavour by flavour.
     """
     method = Method(len(theory.flavours), theory.order, scheme, tolerance)
-    results = _results(theory._bonds, scheme, checked_number("volume", volume), method.tolerance)
+    results = _results(theory._bonds, method.scheme, checked_number("volume", volume), method.tolerance)
     return first_point(results, theory.flavours)
 
 
 def mean_field_solutions(theory: EffectiveTheory, scheme: str = "linear") -> Table:
     """`mean_field` and `free_energy` of every phase-quenched solution, with the stable one first."""
-    find = linear_solutions if checked_choice("scheme", scheme, SCHEMES) == "linear" else saddle_solutions
+    scheme = one_of("scheme", scheme, SCHEMES)
+    find = linear_solutions if scheme == "linear" else saddle_solutions
     if scheme == "saddle" and theory.singular:
         raise ConvergenceError("the scheme saddle has no solution in the singular window near h = 1")
     before = np.empty((2, 0))
@@ -157,7 +159,5 @@ def mean_field_grid(
         **{"solutions": np.int64, "accuracy": float, "status": STATUS_TYPE},
     }
     job = {"table": "mean_field", **grid.identity(), **labels, "tolerance": method.tolerance}
-    batch = grid.batch(512 if scheme == "linear" else 4)
-    return scatter_points(
-        work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm
-    )
+    batch = grid.batch(512 if method.scheme == "linear" else 4)
+    return scatter_points(work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm)

@@ -22,7 +22,7 @@ class Estimates:
     polyakov_conj: Real
     free_energy: Real
     log_ratio: Real  # ln |Z/Z_q| of one site
-    log_ratio_two_site: Real  # the same for the pair of sites in eq. (avsigneff)
+    log_ratio_two_site: Real  # the same for a pair of an active and a passive site
     ratio_sign: Real
     ratio_sign_two_site: Real
     solutions: Real

@@ -136,9 +136,7 @@ class _Point:
         result.solutions[0] = len(self.known[0])
         result.log_ratio[0], result.ratio_sign[0] = low_q.free_energy - low.free_energy, 1
         peak = quenched.log_det.max()
-        passive = (low.weight @ np.exp(full.log_det - peak)).real / (
-            low_q.weight @ np.exp(quenched.log_det - peak)
-        )
+        passive = (low.weight @ np.exp(full.log_det - peak)).real / (low_q.weight @ np.exp(quenched.log_det - peak))
         result.log_ratio_two_site[0] = result.log_ratio[0] + np.log(abs(passive))
         result.ratio_sign_two_site[0] = np.sign(passive)
         for kind in kinds:

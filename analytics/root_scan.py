@@ -30,7 +30,8 @@ def _brackets(function: Function, lower: Real, upper: Real) -> tuple[Index, Real
         x = np.linspace(lower, upper, cells + 1, axis=1)
         y = function(owners, x)
         rise = np.diff(y)
-        bend = np.abs(np.diff(rise))[:, np.clip(np.arange(-1, cells), 0, cells - 2)]
+        bend = np.diff(rise)
+        bend = np.abs(np.hstack([2 * bend[:, :1] - bend[:, 1:2], bend, 2 * bend[:, -1:] - bend[:, -2:-1]]))
         bend = np.maximum(bend[:, :-1], bend[:, 1:])
         crossing = (y[:, :-1] > 0) != (y[:, 1:] > 0)
         # A cell can hide roots only if the function may turn in it, and comes near enough to zero.

@@ -4,7 +4,6 @@ The rows are cut into fixed batches. Every rank, rank 0 too, takes the next batc
 when it is free, logs the result itself, and sends it to rank 0, which alone holds the table.
 """
 
-import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -16,7 +15,9 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..lattice.errors import InputError, RunError
 from ..lattice.io.tables import Table
+from ..lattice.memory import available_memory, size_text
 from ..lattice.parallel import communicator, on_root
+from ..lattice.sharing import NAP_SECONDS, SharedCounter, wait_quietly
 from .journal import Journal
 
 Work = Callable[[range], Mapping[str, ArrayLike]]
@@ -24,47 +25,16 @@ Progress = Callable[[int, int], None]
 
 MAX_POINTS = 10_000_000
 
-_NAP_SECONDS = 0.002
 
-
-def check_table_size(points: int, row: np.dtype[Any]) -> None:
-    """Refuse a table with more than MAX_POINTS rows, or one that would fill half of this machine's memory."""
+def _check_size(points: int, row: np.dtype[Any]) -> None:
     if points > MAX_POINTS:
         raise InputError(f"the grid has {points:,} points, and the limit is {MAX_POINTS:,}: split it up")
-    needed, memory = points * row.itemsize, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    needed, memory = points * row.itemsize, available_memory()
     if needed > memory / 2:
         raise InputError(
-            f"the table of {points:,} points needs {needed / 1e9:.1f} GB, which is more than half of this "
-            f"machine's {memory / 1e9:.1f} GB: split the grid up"
+            f"the table of {points:,} points needs {size_text(needed)}, which is more than half of the "
+            f"{size_text(memory)} of memory here: split the grid up"
         )
-
-
-class _Counter:
-    """0, 1, 2, … with each number going to one rank. Creating and freeing it are collective."""
-
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self._count, self._window = 0, None
-        if comm.size > 1:
-            self._window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=comm)
-            self._window.Lock_all(MPI.MODE_NOCHECK)
-            if comm.rank == 0:
-                self._window.Put(np.zeros(1, np.int64), 0)
-                self._window.Flush(0)
-            comm.Barrier()
-
-    def take(self, amount: int = 1) -> int:
-        if self._window is None:
-            self._count += amount
-            return self._count - amount
-        increment, before = np.array([amount], np.int64), np.zeros(1, np.int64)
-        self._window.Fetch_and_op(increment, before, 0)
-        self._window.Flush(0)
-        return int(before[0])
-
-    def free(self) -> None:
-        if self._window is not None:
-            self._window.Unlock_all()
-            self._window.Free()
 
 
 class _Collector:
@@ -102,11 +72,11 @@ class _Collector:
         while message := self._comm.improbe():
             self._arriving.append(message.irecv())
         for arrived, content in [request.test() for request in self._arriving]:
-            if arrived and content is None:
-                self._working -= 1
-            elif arrived:
+            if content is not None:
                 self._store(*content)
                 self._report()
+            elif arrived:  # a rank's last message is empty
+                self._working -= 1
         self._arriving = [request for request in self._arriving if request]
 
     def add(self, first: int, raw: bytes) -> None:
@@ -116,7 +86,7 @@ class _Collector:
 
     def finish(self) -> None:
         while self._working or self._arriving:
-            time.sleep(_NAP_SECONDS)
+            time.sleep(NAP_SECONDS)
             self._receive()
 
 
@@ -132,13 +102,7 @@ class _Sender:
         self._leaving = [request for request in self._leaving if not request.Test()]
 
     def finish(self) -> None:
-        _wait([*self._leaving, self._comm.isend(None, 0)])
-
-
-def _wait(requests: list[MPI.Request]) -> None:
-    """MPI's own wait spins, and would take the core from a rank that shares it."""
-    while not MPI.Request.Testall(requests):
-        time.sleep(_NAP_SECONDS)
+        wait_quietly([*self._leaving, self._comm.isend(None, 0)])
 
 
 def _packed(work: Work, indices: range, row: np.dtype[Any]) -> bytes:
@@ -167,16 +131,17 @@ def scatter_points(
     up only by a call with the same `job`: JSON data that holds everything on which the rows depend.
     `progress(done, points)` is called on rank 0, first with the rows that were resumed.
     If `work` fails for a user's error, the other ranks finish their batches and all raise it.
+    More than MAX_POINTS rows, or a table that would fill half of the memory, is refused at once.
     """
     comm, row = communicator(comm), np.dtype(list(columns.items()))
-    on_root(comm, lambda: check_table_size(points, row))
+    on_root(comm, lambda: _check_size(points, row))
     layout = {"points": points, "batch": batch, "columns": str(row)}
     journal = None if resume is None else Journal(resume, {**(job or {}), **layout})
     comm = comm.Dup()
     collector = _Collector(comm, points if comm.rank == 0 else 0, row, progress)
     waiting = np.flatnonzero(on_root(comm, lambda: collector.restore(journal, batch)))
     sink = collector if comm.rank == 0 else _Sender(comm)
-    counter, failure = _Counter(comm), None
+    counter, failure = SharedCounter(comm), None
     try:
         while (turn := counter.take()) < len(waiting):
             first = int(waiting[turn]) * batch
@@ -191,7 +156,7 @@ def scatter_points(
         if journal:
             journal.close()
     sink.finish()
-    _wait([comm.Ibarrier()])
+    wait_quietly([comm.Ibarrier()])
     counter.free()
     failures = [error for error in comm.allgather(failure) if error is not None]
     table = collector.table if comm.rank == 0 else None

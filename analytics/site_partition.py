@@ -1,4 +1,4 @@
-"""The partition function of one site of static quarks at β = 0, which is a polynomial with integer coefficients.
+"""The partition function of one site of static quarks at β = 0: a polynomial with integer coefficients.
 
 It is the Haar integral of a product of colour determinants d = 1 + hL + h²L* + h³. Taking one factor after
 the other into the table of moments ∫dP L^a L*^b gives the coefficients if h is left open, and is Horner's
@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..lattice.checks import one_of
 from ..lattice.errors import InputError
-from .flavours import Real, checked, checked_choice, checked_number, scaled_powers
+from .flavours import Real, checked, checked_number, scaled_powers
 from .haar import haar_moments
 
 QUARKS = ("wilson", "staggered")
@@ -39,10 +40,8 @@ def site_polynomial(
     """
     counts = checked("nf", multiplicities).tolist()
     checked_number("nf", sum(counts))
-    wilson = checked_choice("quarks", quarks, QUARKS) == "wilson"
-    variables = (
-        [(2 * n, anti) for n in counts for anti in (False, True)] if wilson else [(n, False) for n in counts]
-    )
+    wilson = one_of("quarks", quarks, QUARKS) == "wilson"
+    variables = [(2 * n, anti) for n in counts for anti in (False, True)] if wilson else [(n, False) for n in counts]
     if phase_quenched and any(power % 2 for power, _ in variables):
         raise InputError("the modulus of an odd power of the staggered determinant is no polynomial")
     if math.prod(3 * power + 1 for power, _ in variables) > _MAX_COEFFICIENTS:

@@ -6,12 +6,12 @@ turns into that. Spatial sites do not couple, so a slice such as `links[:, :1, :
 """
 
 import math
-import os
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..lattice.errors import InputError
+from ..lattice.memory import available_memory, size_text
 from .flavours import Flavour, log_fugacity
 
 Complex = NDArray[np.complex128]
@@ -71,8 +71,8 @@ def static_propagator(links: ArrayLike, kappa: float, mu: float, *, time_boundar
     """D⁻¹ at κ_s = 0, indexed [z, y, x, t, spin, colour, t', spin', colour']."""
     flavour, (lines, loop) = Flavour(kappa, mu), _lines(links, time_boundary)
     shape = (*lines.shape[:3], *2 * (lines.shape[3], 4, 3))
-    if (size := 16 * math.prod(shape)) > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
-        raise InputError(f"the propagator needs {size / 1e9:.0f} GB: pass the links in spatial slices")
+    if (size := 16 * math.prod(shape)) > available_memory() / 2:
+        raise InputError(f"the propagator needs {size_text(size)}: pass the links in spatial slices")
     forward = _forward(lines, loop, flavour.kappa, flavour.mu)
     backward = _forward(lines, loop, flavour.kappa, -flavour.mu).transpose(0, 1, 2, 5, 6, 3, 4).conj()
     propagator = np.zeros(shape, dtype=complex)

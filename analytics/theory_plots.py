@@ -54,7 +54,7 @@ def _label(name: str) -> str:
 
 
 def with_units(table: Table, spacing: float) -> Table:
-    """The table with `spacing` in fm, and with each of its chemical potentials and temperatures in MeV too."""
+    """The table with `spacing` in fm, and with its chemical potentials and temperatures in MeV too."""
     spacing = checked_number("spacing", spacing)
     energies = {name: table[name] for name in table if name.split("_")[-1] == "mu" or name == "temperature_c"}
     if "nt" in table:
@@ -117,10 +117,10 @@ def draw_map(axes: "Axes", table: Table, x: str, y: str, colour: str, **style: A
     axes.set(xlabel=_label(x), ylabel=_label(y), facecolor="0.8")
 
 
-def _panels(count: int, table: Table) -> tuple["Figure", NDArray[Any]]:
+def _panels(count: int, table: Table, across: int = 0) -> tuple["Figure", NDArray[Any]]:
     from matplotlib.figure import Figure
 
-    across = 2 if count == 4 else min(count, 3)
+    across = across or (2 if count == 4 else min(count, 3))
     down = math.ceil(count / across)
     figure = Figure(figsize=(max(4.6 * across, 6.4), 3.4 * down + 0.6), layout="constrained")
     fixed = [name for name in (*PARAMETERS, "nf", "volume") if name in table and np.ptp(table[name]) == 0]
@@ -134,7 +134,9 @@ def overview_layout(lengths: dict[str, int], columns: int, style: str) -> tuple[
 
     Curves have one axis and a map has two. `style` is curves, map or auto.
     """
-    varying = sorted((name for name in lengths if lengths[name] > 1), key=lambda n: (n != "mu", -lengths[n]))
+    varying = sorted((name for name in lengths if lengths[name] > 1), key=lambda name: -lengths[name])
+    if lengths.get("mu", 0) >= 5:  # enough for an axis, and then it is the horizontal one
+        varying.sort(key=lambda name: name != "mu")
     varying = varying or list(lengths)[-1:]
     curves, maps = (math.prod(lengths[name] for name in varying[start:]) for start in (1, 2))
     if style == "curves" or (style == "auto" and curves <= MAX_CURVES):
@@ -167,7 +169,7 @@ def overview(table: Table, columns: Sequence[str], style: str = "auto") -> "Figu
             figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=4, frameon=False)
         return figure
     maps = [(caption, part, column) for caption, part in _groups(table, rest) for column in columns]
-    figure, panels = _panels(len(maps), table)
+    figure, panels = _panels(len(maps), table, len(columns) if rest and len(columns) > 1 else 0)
     for axes, (caption, part, column) in zip(panels, maps, strict=True):
         draw_map(axes, part, shown[0], shown[1], column)
         axes.set_title(caption)

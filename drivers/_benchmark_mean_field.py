@@ -23,9 +23,7 @@ _EXTENTS = range(2, 27)
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", type=int, default=10_000, help="size of the grid (default %(default)s)")
-    parser.add_argument(
-        "--dblquad-points", type=int, default=6, help="points that SciPy repeats (default %(default)s)"
-    )
+    parser.add_argument("--dblquad-points", type=int, default=6, help="points that SciPy repeats (default %(default)s)")
 
 
 def _by_dblquad(nt: int, mu: float) -> dict[str, float]:
@@ -61,9 +59,7 @@ def _by_dblquad(nt: int, mu: float) -> dict[str, float]:
 
     def full(factor: Callable[[complex, complex], complex]) -> float:
         return integral(
-            lambda loop, det: (
-                (factor(loop, det) * det * cmath.exp(u * (loop.real - m) + 1j * v * loop.imag)).real
-            )
+            lambda loop, det: (factor(loop, det) * det * cmath.exp(u * (loop.real - m) + 1j * v * loop.imag)).real
         )
 
     total = full(lambda loop, det: 1)
@@ -72,8 +68,7 @@ def _by_dblquad(nt: int, mu: float) -> dict[str, float]:
         "polyakov": full(lambda loop, det: loop) / total,
         "polyakov_conj": full(lambda loop, det: loop.conjugate()) / total,
         "sign": (total / norm(m)) ** _VOLUME,
-        "sign_two_site": (full(lambda loop, det: det) / quenched(m, lambda loop, det: abs(det)))
-        ** (_VOLUME / 2),
+        "sign_two_site": (full(lambda loop, det: det) / quenched(m, lambda loop, det: abs(det))) ** (_VOLUME / 2),
     }
 
 
@@ -100,9 +95,7 @@ def _comparison(table: Table, count: int, cpu_per_point: float) -> dict[str, flo
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def measure(options: argparse.Namespace) -> Table:

@@ -22,13 +22,15 @@ from ..analytics.theory_plots import (
     with_units,
 )
 from ..lattice.errors import InputError
-from ..lattice.io.tables import Table, check_writable
+from ..lattice.io.atomic import replacing
+from ..lattice.io.tables import Table, check_writable, csv_header, csv_row
 from ..lattice.parallel import on_root
 from ._options import argument, integer_list, number, number_list
 from ._output import deliver, progress_bar, say
 
 DEFAULTS = {"kappa": "0.15", "beta": "5", "nt": "4", "mu": "0:2.4:25", "volume": "64"}
 
+_CSV_ROWS = 500
 _SETTINGS = ("order", "scheme", "loop", "nf", "volume", "spacing")
 _FLAGS = {
     "singular": "lie in the singular window near h = 1, and have no numbers",
@@ -63,12 +65,8 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     add_list(parser, "volume", "spatial sites, for the sign")
     add = parser.add_argument
     add("--nf", type=argument(_whole), default=2, metavar="N", help="degenerate flavours (default 2)")
-    add(
-        "--spacing", type=argument(number), metavar="FM", help="lattice spacing: adds columns and axes in MeV"
-    )
-    add(
-        "--out", type=Path, metavar="TABLE", help="CSV or .h5; the same command resumes after an interruption"
-    )
+    add("--spacing", type=argument(number), metavar="FM", help="lattice spacing: adds columns and axes in MeV")
+    add("--out", type=Path, metavar="TABLE", help="CSV or .h5; the same command resumes after an interruption")
     add("--plot", type=Path, metavar="FILE", help="a picture: .png, .pdf or .svg")
     add("--plot-style", choices=("curves", "map"), help="default: curves if there are at most 10")
     add("--columns", metavar="NAMES", help="the results to print and plot; --out always has all")
@@ -139,6 +137,30 @@ def _print(table: Table, results: Sequence[str]) -> None:
     )
 
 
+def _write_csv(world: MPI.Intracomm, path: Path, table: Table) -> None:
+    """Write rank 0's table. Printing its numbers costs half as much as finding them, so all ranks do it."""
+    rows = world.bcast(len(next(iter(table.values()), ())))
+    with ExitStack() as stack:
+        streams = []
+
+        def begin() -> None:
+            partial = stack.enter_context(replacing(path))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            streams.append(stack.enter_context(partial.open("w", encoding="utf-8", newline="")))
+            streams[0].write(csv_header(table))
+
+        def write_from(first: int) -> None:
+            starts = range(first, first + world.size * _CSV_ROWS, _CSV_ROWS)
+            mine = world.scatter([[column[s : s + _CSV_ROWS] for column in table.values()] for s in starts])
+            texts = world.gather("".join(map(csv_row, zip(*(column.tolist() for column in mine), strict=True))))
+            on_root(world, lambda: streams[0].writelines(texts or ()))
+
+        on_root(world, begin)
+        for first in range(0, rows, world.size * _CSV_ROWS):
+            write_from(first)
+        on_root(world, stack.close)
+
+
 def produce(
     options: argparse.Namespace,
     compute: Callable[..., Table | None],
@@ -160,13 +182,14 @@ def produce(
     resume = target and target.with_name(f"{target.name}.resume")
     with point_progress(resume) as progress:
         table = compute(**values, resume=resume, progress=progress)
+    full = with_units(table, options.spacing) if table and options.spacing else table or {}
+    if options.out and options.out.suffix.lower() != ".h5":
+        _write_csv(world, options.out, full)
+    elif options.out:
+        on_root(world, lambda: deliver(full, options.out))
 
     def finish() -> None:
-        assert table is not None
-        full = with_units(table, options.spacing) if options.spacing else table
-        if options.out:
-            deliver(full, options.out)
-        else:
+        if not options.out:
             _print(full, chosen or printed)
         if options.plot:
             columns = chosen or [name for name in plotted if name in full]
@@ -174,9 +197,7 @@ def produce(
         if resume:
             discard_journal(resume)
         for status, meaning in _FLAGS.items():
-            if count := np.count_nonzero(table.get("status", "") == status):
-                warnings.warn(
-                    f"{count} of {len(table['status'])} points {meaning}: see `status`", stacklevel=1
-                )
+            if count := np.count_nonzero(full.get("status", "") == status):
+                warnings.warn(f"{count} of {len(full['status'])} points {meaning}: see `status`", stacklevel=1)
 
     on_root(world, finish)

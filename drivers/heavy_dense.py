@@ -16,9 +16,7 @@ def main(words: Sequence[str]) -> None:
     parser = Parser(prog="heavy_dense", description=__doc__)
     add_shared_options(parser)
     add_list(parser, "mass", "bare mass: staggered quarks in place of Wilson quarks")
-    parser.add_argument(
-        "--landmarks", action="store_true", help="find half filling and the first minimum of the sign"
-    )
+    parser.add_argument("--landmarks", action="store_true", help="find half filling and the first minimum of the sign")
     options = parser.parse(words)
     if options.mass and options.kappa:
         raise InputError("give --kappa for Wilson quarks or --mass for staggered ones, not both")

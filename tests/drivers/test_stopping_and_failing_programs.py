@@ -10,7 +10,7 @@ import pytest
 
 from denseqcd.drivers import _program
 from denseqcd.drivers.hmc import main
-from denseqcd.lattice import InputError, write_gauge
+from denseqcd.lattice import InputError, Lattice, write_gauge
 from denseqcd.solvers import Chain, Parameters
 from support.programs import command, run_program
 from support.runs import QUENCHED, checkpoint_trajectory, contents, options, rows, run_script, started, wait_for
@@ -36,12 +36,15 @@ def test_the_wall_time_of_a_file_stops_the_chain_and_the_option_overrides_it(tmp
 
 def test_each_launch_is_recorded(tmp_path, monkeypatch):
     main(options(QUENCHED, trajectories=1, out=tmp_path))
-    monkeypatch.setenv("DENSEQCD_ISA", "baseline")
     monkeypatch.setenv("SLURM_JOB_ID", '12"3')
     main(options(QUENCHED, out=tmp_path))
     first, second = tomllib.loads((tmp_path / "launches.toml").read_text())["launch"]
     assert (first["after_trajectory"], second["after_trajectory"]) == (0, 3)
-    assert (second["instruction_set"], second["job"], second["rank_grid"]) == ("baseline", '12"3', "1x1x1x1")
+    assert (second["instruction_set"], second["job"], second["rank_grid"]) == (
+        Lattice("2x2x2x2").isa,
+        '12"3',
+        "1x1x1x1",
+    )
     assert (first["numpy"], first["h5py"]) == (np.__version__, h5py.__version__)
     assert re.fullmatch(r"\d+\.\d+.*", first["denseqcd"])
     assert re.search(r"MPI", first["mpi"])

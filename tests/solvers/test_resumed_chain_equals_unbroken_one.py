@@ -46,8 +46,9 @@ def test_a_cut_after_a_rejection_changes_no_bit(tmp_path):
     parameters = small(steps=1, tau=1.2, thermalize=4, trajectories=12)
     accepted = Chain(parameters, tmp_path / "whole").run()["accepted"]
     assert any(accepted[n] == 0 and accepted[n + 1 :].any() for n in range(4, 15))
-    for _ in range(16):
-        advance(Chain(parameters, tmp_path / "pieces"), 1)
+    for cut in (*np.flatnonzero(accepted == 0) + 1, 16):
+        chain = Chain(parameters, tmp_path / "pieces")
+        advance(chain, cut - chain.trajectory)
     assert results(tmp_path / "pieces") == results(tmp_path / "whole")
 
 

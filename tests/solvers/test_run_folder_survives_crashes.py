@@ -78,9 +78,10 @@ def test_every_state_that_a_kill_can_leave_resumes_unaided(tmp_path, expected, m
         assert results(folder) == expected, sorted(state)
 
 
-def test_a_write_that_fails_anywhere_names_its_file_and_loses_nothing(tmp_path, expected, monkeypatch):
+@pytest.mark.parametrize("stride", [5, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_write_that_fails_anywhere_names_its_file_and_loses_nothing(tmp_path, expected, monkeypatch, stride):
     failures = 0
-    for number in range(1, 1000):
+    for number in range(1, 1000, stride):
         calls = []
 
         def fail(name, calls=calls, number=number):
@@ -102,7 +103,7 @@ def test_a_write_that_fails_anywhere_names_its_file_and_loses_nothing(tmp_path, 
         assert results(tmp_path / str(number)) == expected
         if len(calls) < number:
             break
-    assert failures > 20
+    assert failures > 20 / stride
 
 
 @pytest.mark.parametrize("tail", [b"4,production,1,0.0", b"\0" * 300, b"4,production,1,0,0,0,0,0,0,1\n5"])

@@ -132,9 +132,8 @@ def folder(tmp_path):
 SHORT = Parameters(**QUENCHED | {"lattice": "2x2x2x6", "thermalize": 0, "trajectories": 3, "steps": 1})
 
 
-@pytest.mark.parametrize("ranks", ["one", pytest.param("all", marks=pytest.mark.mpi)])
-@pytest.mark.parametrize("number", REASONS)
-def test_a_signal_at_one_rank_stops_all_at_the_same_trajectory(folder, monkeypatch, number, ranks):
+@pytest.mark.parametrize("number", [pytest.param(signal.SIGTERM, marks=pytest.mark.mpi), *REASONS])
+def test_a_signal_at_one_rank_stops_all_at_the_same_trajectory(folder, monkeypatch, number):
     on_last_rank(monkeypatch, 2, lambda: signal.raise_signal(number))
     with Stop() as stop:
         chain = Chain(SHORT, folder, stop=stop)

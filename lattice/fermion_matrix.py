@@ -4,6 +4,7 @@ It is M = D = 1 − H on all sites, or the Schur complement M = 1 − H_eo H_oe 
 determinant. Every method is collective, and no output may overlap an input.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -13,16 +14,19 @@ from .gauge import LINK_COMPONENTS, GaugeField
 from .hopping import SPINOR_COMPONENTS, Couplings, hopping_block
 from .layout import OPPOSITE, Field, Part, Precision
 
+_LARGEST_SPIN_RATIO = 32  # more only slows CG, because spatial hops mix the spins
+
 
 class FermionMatrix:
     def __init__(self, field: GaugeField, couplings: Couplings, schur: bool, precision: Precision) -> None:
         self.field = field
         self.layout = layout = field.lattice._layout(precision)
         self.schur = schur
+        self.couplings = couplings
         self.part: Part = "even" if schur else "all"
         parts: tuple[Part, ...] = ("even", "odd") if schur else ("all",)
         self.blocks = {part: hopping_block(layout, part, couplings) for part in parts}
-        comm, sums = field.lattice.comm, np.zeros(4)
+        comm, sums = field.lattice.comm, np.zeros(8)
         self._kernel = layout.kernels.Matrix(
             self.blocks[self.part],
             self.blocks.get("odd"),
@@ -64,12 +68,21 @@ class FermionMatrix:
         self._follow_field()
         self._kernel.normal(out, source, shift)
 
-    def iterate(
-        self, x: Field, r: Field, p: Field, shift: float, target: float, limit: int
-    ) -> tuple[int, float]:
-        """Advance CG on M†M + shift until r·r <= target. Returns the iterations and the iterated r·r."""
+    def spin_weights(self, shift: float) -> tuple[float, float]:
+        """A preconditioner for M†M + shift: a factor for the upper spins and one for the lower.
+
+        Static quarks have |D|² = 1 + (2κ e^∓μ)² on average on these. Beyond half filling the two differ widely,
+        and evening them out saves as many iterations as the whole static propagator does, at no cost.
+        """
+        kappa, mu, power = self.couplings.kappa, self.couplings.mu, 4 if self.schur else 2
+        upper, lower = (1 + shift + (2 * kappa * math.exp(sign * mu)) ** power for sign in (-1, 1))
+        ratio = min(max(lower / upper, 1 / _LARGEST_SPIN_RATIO), _LARGEST_SPIN_RATIO)
+        return min(ratio, 1), min(1 / ratio, 1)
+
+    def iterate(self, x: Field, r: Field, p: Field, shift: float, target: float, limit: int) -> tuple[int, float]:
+        """Advance preconditioned CG on M†M + shift until r·r <= target. Returns the iterations and that r·r."""
         self._follow_field()
-        return self._kernel.iterate(x, r, p, shift, target, limit)
+        return self._kernel.iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
 
     def add_force(self, momenta: Field, x: Field, scale: float) -> None:
         """momenta += scale * the derivative of |M x|² by the links, at fixed x. Double precision only."""

@@ -73,13 +73,13 @@ class Stencil:
             mu, forward = slot // 2, slot % 2 == 0
             face = targets.face(mu, upper=forward)
             rows, features = self._hops(targets, mu, forward, face)
-            distinct, kind = np.unique(
-                features.reshape(len(rows), 4 * layout.lanes), axis=0, return_inverse=True
-            )
-            rows[:, 5] = len(slots) + kind.ravel()
+            # As strings of bytes, the features are sorted many times faster than as rows.
+            strings = features.reshape(-1).view(f"V{4 * layout.lanes}")
+            _, examples, kind = np.unique(strings, return_index=True, return_inverse=True)
+            rows[:, 5] = len(slots) + kind
             hops.append(rows)
-            kinds.append(distinct.reshape(-1, 4, layout.lanes))
-            slots += [slot] * len(distinct)
+            kinds.append(features[examples])
+            slots += [slot] * len(examples)
             self.incoming.append(int(face.counts.sum()))
             # Kernels load and store whole vectors, which may reach past the last site, so a gap follows.
             room = (self.incoming[-1] + 1) // _ALIGNMENT * _ALIGNMENT + _ALIGNMENT
@@ -104,9 +104,7 @@ class Stencil:
         self.live = aligned_copy(features[:, 2], layout.dtype)
         self.wraps = features[:, 3].astype(bool)
 
-    def _hops(
-        self, targets: _Sites, mu: int, forward: bool, face: _Face
-    ) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
+    def _hops(self, targets: _Sites, mu: int, forward: bool, face: _Face) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
         """One slot's rows of the table of hops, and the features that make up their kinds."""
         layout, lattice = self.layout, self.layout.lattice
         own = np.arange(layout.lanes)

@@ -12,11 +12,13 @@ from ..lattice.noise import Noise
 
 
 class Action(Protocol):
+    kind: str  # what its time is booked as
+
     def refresh(self, noise: Noise) -> None:
         """Draw the term's auxiliary fields, if it has any, on the present gauge field."""
 
-    def value(self) -> float:
-        """The term on the present gauge field."""
+    def value(self, rough: bool = False) -> float:
+        """The term on the present gauge field. A `rough` one costs no more than the derivative has already."""
 
     def add_derivative(self, momenta: Field, scale: float, rough: bool = False) -> None:
         """momenta += scale * the derivative. A `rough` one only has to point the way to a nearby field."""
@@ -25,6 +27,8 @@ class Action(Protocol):
 class GaugeAction:
     """S = β Σ_p (1 − Re tr U_p / 3)."""
 
+    kind = "gauge force"
+
     def __init__(self, field: GaugeField, beta: float) -> None:
         self.field = field
         self.beta = beta
@@ -32,7 +36,7 @@ class GaugeAction:
     def refresh(self, noise: Noise) -> None:
         """There is nothing to draw."""
 
-    def value(self) -> float:
+    def value(self, rough: bool = False) -> float:
         return 6 * self.field.lattice.volume * self.beta * (1 - self.field.plaquette())
 
     def add_derivative(self, momenta: Field, scale: float, rough: bool = False) -> None:

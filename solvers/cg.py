@@ -3,22 +3,30 @@
 At real μ the spectrum of D reaches the origin, where only a solver for the normal equations is safe.
 
 The iterations run in single precision, in cycles. Each cycle ends with the true residual in double precision,
-which replaces the iterated one while the search direction is kept. If a cycle gains too little, the solve goes
-on in double precision. So what is returned has always passed the test on its true residual.
+which replaces the iterated one while the search direction is kept. If a cycle gains little and the two
+residuals have drifted apart, the solve goes on in double precision.
+So what is returned has always passed the test on its true residual. Next to a zero mode x is so large that the
+rounding of M†M x alone can exceed the tolerance; a residual that stalls at that level passes too, up to 1e-6.
 """
 
 import math
 from typing import Protocol
 
+import numpy as np
+
 from ..lattice.errors import ConvergenceError
 from ..lattice.fermion_matrix import FermionMatrix
 from ..lattice.layout import Field
 from ..lattice.wilson import WilsonOperator
+from .timers import Timers
 
 MAX_ITERATIONS = 100_000
 _CYCLE_GAIN = 5e-5  # the most that one cycle in single precision is trusted to reduce the residual by
+_CYCLE_ITERATIONS = 150  # rounding errors grow with these, most of all near a zero mode
 _MARGIN = 0.95  # iterate a little beyond the target, so that the true residual meets it too
 _MOST_STALLS = 3
+_ROUNDING = 1e-15
+_WORST_RESIDUAL = 1e-6
 # Work is counted in iterations in single precision.
 _DOUBLE_COST = 2.0
 _CYCLE_COST = 3.5
@@ -44,12 +52,17 @@ class ConjugateGradient:
         self.max_iterations = max_iterations
         self.iterations = 0
         self.work = 0.0
+        self.timers = Timers()
         self._single = operator._matrix(schur, "single") if mixed else None
         self._residual, self._update = self.matrix.zeros(), self.matrix.zeros()
-        self._single_fields = [self._single.zeros() for _ in range(4)] if self._single else []
+        self._single_fields = [self._single.zeros() for _ in range(5)] if self._single else []
 
     def solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field:
         """A new field x with |b − (M†M + shift) x| <= tolerance |b|, or `ConvergenceError`."""
+        with self.timers.timing("CG"):
+            return self._solve(source, shift, tolerance, guess)
+
+    def _solve(self, source: Field, shift: float, tolerance: float, guess: Field | None) -> Field:
         x = self.matrix.zeros()
         source_norm = self._norm(source)
         if source_norm == 0:
@@ -63,17 +76,17 @@ class ConjugateGradient:
         target = tolerance * source_norm
         limit = self.iterations + self.max_iterations
         if self._single and norm > target:
-            norm = self._single_cycles(self._single, x, source, shift, norm, target, limit)
+            norm = self._single_cycles(self._single, x, source, shift, norm, target, limit - self.max_iterations // 2)
         stalls = 0
         while norm > target:
+            if stalls and norm <= min(self._rounding(x, source, shift), _WORST_RESIDUAL * source_norm):
+                break
             if self.iterations >= limit or stalls == _MOST_STALLS:
-                reason = (
-                    "stalled" if stalls == _MOST_STALLS else f"stopped after {self.max_iterations} iterations"
-                )
+                reason = "stalled" if stalls == _MOST_STALLS else f"stopped after {self.max_iterations} iterations"
                 raise ConvergenceError(
                     f"CG {reason} at a relative residual of {norm / source_norm:.1e}, short of {tolerance:.1e}"
                 )
-            self._update[...] = self._residual
+            np.multiply(self._residual, _preconditioner(self.matrix, shift), out=self._update)
             done, _ = self.matrix.iterate(
                 x, self._residual, self._update, shift, (_MARGIN * target) ** 2, limit - self.iterations
             )
@@ -88,6 +101,11 @@ class ConjugateGradient:
         if not math.isfinite(norm):
             raise ConvergenceError("CG met a value that is not finite (NaN or infinity)")
         return norm
+
+    def _rounding(self, x: Field, source: Field, shift: float) -> float:
+        """The size of the rounding error in (M†M + shift) x."""
+        self.matrix.normal(self._update, source, shift)
+        return _ROUNDING * self._norm(x) * self._norm(self._update) / self._norm(source)
 
     def _true_residual(self, x: Field, source: Field, shift: float) -> float:
         self.matrix.normal(self._residual, x, shift)
@@ -108,15 +126,17 @@ class ConjugateGradient:
         """Improve x for as long as single precision helps. Returns the norm of the true residual."""
         double, layout, part = self.matrix.layout, single.layout, single.part
         combine = layout.kernels.combine
-        correction, r, p, iterated = self._single_fields
+        correction, r, p, iterated, z = self._single_fields
+        weights = _preconditioner(single, shift)
         # Every cycle starts from a residual of norm 1, which keeps far from underflow.
         layout.convert(r, double, self._residual, part, 1 / norm)
-        p[...] = r
+        np.multiply(r, weights, out=p)
         while True:
             remaining = _MARGIN * target / norm
             gain = remaining ** (1 / math.ceil(math.log(remaining) / math.log(_CYCLE_GAIN)))
             correction.fill(0)
-            done, reached = single.iterate(correction, r, p, shift, gain**2, limit - self.iterations)
+            allowed = min(_CYCLE_ITERATIONS, limit - self.iterations)
+            done, reached = single.iterate(correction, r, p, shift, gain**2, allowed)
             self.iterations += done
             self.work += done
             if math.isnan(reached):
@@ -124,10 +144,22 @@ class ConjugateGradient:
             double.convert(self._update, layout, correction, part, norm)
             double.kernels.combine(x, 1, x, 1, self._update)
             before, norm = norm, self._true_residual(x, source, shift)
-            if norm <= target or norm > before * math.sqrt(gain) or self.iterations >= limit:
+            if norm <= target or self.iterations >= limit:
                 return norm
-            # p = r + β p_old takes the new r, and is then mended so that r·p = r·r as CG assumes.
+            # p = W r + β p_old takes the new r, and is then mended so that r·p = r·W r as CG assumes.
             r, iterated = iterated, r
             layout.convert(r, double, self._residual, part, 1 / norm)
-            combine(p, before / norm, p, -before / norm, iterated)
-            combine(p, 1, p, 1 - layout.dot(r, p), r)
+            combine(iterated, before / norm, iterated, -1, r)
+            drift = math.sqrt(layout.dot(iterated, iterated))
+            if drift > 0.5 and norm > before / 2:
+                return norm
+            iterated *= weights
+            combine(p, before / norm, p, -1, iterated)
+            np.multiply(r, weights, out=z)
+            combine(p, 1, p, 1 - layout.dot(r, p) / layout.dot(r, z), z)
+
+
+def _preconditioner(matrix: FermionMatrix, shift: float) -> Field:
+    """W on one vector site."""
+    layout = matrix.layout
+    return np.array(matrix.spin_weights(shift), layout.dtype).repeat(12 * layout.lanes).reshape(24, layout.lanes)

@@ -1,17 +1,20 @@
 """One trajectory of Hybrid Monte Carlo for the weight det(D†D + λ²) exp(−S_g)."""
 
 import math
+import statistics
 from dataclasses import dataclass
 
 from ..lattice.gauge import MOMENTUM_COMPONENTS, GaugeField
-from ..lattice.layout import Field
 from ..lattice.noise import Noise
 from ..lattice.wilson import WilsonOperator
 from .actions import Action, GaugeAction
 from .cg import ConjugateGradient
-from .integrators import SCHEMES, Level, integrate
+from .integrators import SCHEMES, Integrator, Level, RunawayError
 from .parameters import Parameters, spatial_kappa
 from .pseudofermions import Tolerances, split_determinant
+from .timers import Timers
+
+_LARGEST_ENERGY = 1e100
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,26 @@ class Algorithm:
 
 
 @dataclass(frozen=True)
+class WarmUp:
+    """Departures from the exact algorithm that carry a rough start past zero modes and large dH."""
+
+    leniency: float = 0.0  # taken off dH in the Metropolis test
+    regulator: float = 0.0  # added to M†M
+
+
+@dataclass(frozen=True)
 class Outcome:
     accepted: bool
     dH: float
     iterations: int
-    work: float
+    work: float  # of the solver
+    variance: float  # an estimate of the variance of dH for this algorithm
+    cut_short: bool  # whether it ran away; dH is then a lower bound
+
+
+def bytes_per_site(parameters: Parameters) -> int:
+    """A bound on the memory of a chain, above that of the interpreter."""
+    return 8000 if parameters.kappa or spatial_kappa(parameters) else 5500
 
 
 class HybridMonteCarlo:
@@ -44,57 +62,65 @@ class HybridMonteCarlo:
         self.parameters = parameters
         self.solver = None
         if parameters.kappa or spatial_kappa(parameters):
-            operator = WilsonOperator(
-                field, parameters.kappa, parameters.mu, kappa_spatial=spatial_kappa(parameters)
-            )
+            operator = WilsonOperator(field, parameters.kappa, parameters.mu, kappa_spatial=spatial_kappa(parameters))
             # A pion source shifts D†D. The same shift of the Schur complement would be another theory.
             schur = field.lattice.even_odd and not parameters.pion_source
             self.solver = ConjugateGradient(operator, schur, max_iterations=parameters.max_iterations)
+        self.timers = self.solver.timers if self.solver else Timers()
 
-    def levels(self, algorithm: Algorithm) -> list[Level]:
+    def levels(self, algorithm: Algorithm, regulator: float = 0.0) -> list[Level]:
         parameters, scheme = self.parameters, SCHEMES[algorithm.integrator]
         gauge = GaugeAction(self.field, parameters.beta)
         if self.solver is None:
             return [Level([gauge], scheme, algorithm.steps)]
-        shifts = [parameters.pion_source**2 + shift for shift in (0, *algorithm.mass_shifts)]
+        shifts = [parameters.pion_source**2 + regulator + shift for shift in (0, *algorithm.mass_shifts)]
         tolerances = Tolerances(parameters.force_tolerance, parameters.action_tolerance)
         terms: list[Action] = [*split_determinant(self.solver, shifts, tolerances), gauge]
         shared = len(terms) - len(algorithm.inner_steps)
-        inner = [
-            Level([term], scheme, n) for term, n in zip(terms[shared:], algorithm.inner_steps, strict=True)
-        ]
+        inner = [Level([term], scheme, n) for term, n in zip(terms[shared:], algorithm.inner_steps, strict=True)]
         return [Level(terms[:shared], scheme, algorithm.steps), *(inner if parameters.beta else inner[:-1])]
 
-    def refresh(self, levels: list[Level], noise: Noise) -> Field:
-        """Draw the pseudofermions, and return new momenta."""
+    def refresh(self, algorithm: Algorithm, noise: Noise, regulator: float = 0.0) -> Integrator:
+        """Draw the pseudofermions and the momenta."""
+        levels, lattice = self.levels(algorithm, regulator), self.field.lattice
         for level in levels:
             for action in level.actions:
                 action.refresh(noise)
-        return self.field._layout.pack(noise.gaussian(self.field.lattice, "momenta", MOMENTUM_COMPONENTS))
+        momenta = self.field._layout.pack(noise.gaussian(lattice, "momenta", MOMENTUM_COMPONENTS))
+        # Far more than all of H, which is about (16 + 12 a quark term + at most 9 β) a site.
+        most_kinetic = lattice.volume * (1000 + 100 * self.parameters.beta)
+        return Integrator(self.field, momenta, levels, self.timers, most_kinetic)
 
-    def energy(self, levels: list[Level], momenta: Field) -> float:
-        """H = Σ tr P² + S."""
-        kinetic = self.field._layout.dot(momenta, momenta) / 2
-        return kinetic + sum(action.value() for level in levels for action in level.actions)
-
-    def trajectory(self, algorithm: Algorithm, tau: float, noise: Noise, leniency: float = 0.0) -> Outcome:
+    def trajectory(
+        self, algorithm: Algorithm, tau: float, noise: Noise, warm_up: WarmUp | None = None, probe: bool = False
+    ) -> Outcome:
         """Propose a field and accept or reject it. After a `ConvergenceError` the field is the one that failed.
 
-        A `leniency` is taken off dH in the Metropolis test, which is only for warming up.
+        With `probe`, H is read after every step, which tells far more about the size of dH than dH alone.
         """
+        warm_up = warm_up or WarmUp()
         iterations, work = self._counts()
-        start = self.field._data.copy()
-        levels = self.levels(algorithm)
-        momenta = self.refresh(levels, noise)
-        before = self.energy(levels, momenta)
-        integrate(self.field, momenta, levels, tau)
-        dH = self.energy(levels, momenta) - before
-        accepted = math.isfinite(dH) and dH - leniency < -math.log(noise.chance("metropolis"))
+        start, cut_short = self.field._data.copy(), False
+        with self.timers.timing("heat bath and energy"):
+            motion = self.refresh(algorithm, noise, warm_up.regulator)
+            energies = [motion.energy()]
+            try:
+                for _ in range(algorithm.steps - 1 if probe else 0):
+                    motion.advance(tau / algorithm.steps, 1)
+                    energies.append(motion.energy(rough=True))
+                motion.advance(tau / algorithm.steps, 1 if probe else algorithm.steps)
+                energies.append(motion.energy())
+            except RunawayError as runaway:
+                energies.append(min(_LARGEST_ENERGY, runaway.kinetic))
+                cut_short = True
+        dH = energies[-1] - energies[0]
+        accepted = dH - warm_up.leniency < -math.log(noise.chance("metropolis"))
         if accepted:
             self.field.reunitarize()
         else:
             self.field._restore(start)
-        return Outcome(accepted, dH, self._counts()[0] - iterations, self._counts()[1] - work)
+        variance = 2 * statistics.variance(energies)
+        return Outcome(accepted, dH, self._counts()[0] - iterations, self._counts()[1] - work, variance, cut_short)
 
     def _counts(self) -> tuple[int, float]:
         return (self.solver.iterations, self.solver.work) if self.solver else (0, 0.0)

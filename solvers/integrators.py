@@ -5,12 +5,14 @@ innermost one moves the links. All schemes are reversible and preserve the phase
 The coefficients are those of Omelyan, Mryglod and Folk, Comput. Phys. Commun. 151 (2003) 272.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..lattice.gauge import MOMENTUM_COMPONENTS, GaugeField
 from ..lattice.layout import Field
 from .actions import Action
+from .timers import Timers
 
 
 @dataclass(frozen=True)
@@ -60,47 +62,81 @@ class _Move:
     displacement: float = 0.0
 
 
-def _moves(levels: Sequence[Level], depth: int, length: float) -> Iterator[_Move]:
-    if depth == len(levels):
-        yield _Move(None, length)
-        return
-    scheme, step = levels[depth].scheme, length / levels[depth].steps
-    for _ in range(levels[depth].steps):
+def _moves(levels: Sequence[Level], depth: int, step: float, steps: int) -> Iterator[_Move]:
+    scheme = levels[depth].scheme
+    for _ in range(steps):
         for index, kick in enumerate(scheme.kicks):
             middle = 2 * index == len(scheme.drifts)
             yield _Move(depth, kick * step, middle * scheme.displacement * step**2)
-            if index < len(scheme.drifts):
-                yield from _moves(levels, depth + 1, scheme.drifts[index] * step)
+            for length in scheme.drifts[index : index + 1]:
+                if depth + 1 == len(levels):
+                    yield _Move(None, length * step)
+                else:
+                    inner = levels[depth + 1].steps
+                    yield from _moves(levels, depth + 1, length * step / inner, inner)
 
 
-def integrate(field: GaugeField, momenta: Field, levels: Sequence[Level], tau: float) -> None:
-    """Evolve the field and the momenta for the time tau. `levels` starts with the outermost. Collective."""
+class RunawayError(ArithmeticError):
+    """The momenta have grown so large that the trajectory is lost, as happens next to a zero mode."""
 
-    def kick(level: int, size: float) -> None:
-        for action in levels[level].actions:
-            action.add_derivative(momenta, -size)
-
-    # Kicks on one field commute, so those of a level are added up until the links move.
-    pending = [0.0] * len(levels)
-    for move in _moves(levels, 0, tau):
-        if move.level is None:
-            _flush(pending, kick)
-            field._move(momenta, move.size)
-        elif move.displacement:
-            force = field._layout.zeros(MOMENTUM_COMPONENTS)
-            for action in levels[move.level].actions:
-                action.add_derivative(force, -1, rough=True)
-            links = field._data.copy()
-            field._move(force, move.displacement)
-            kick(move.level, move.size)
-            field._restore(links)
-        else:
-            pending[move.level] += move.size
-    _flush(pending, kick)
+    def __init__(self, kinetic: float) -> None:
+        super().__init__(f"the kinetic energy has run away to {kinetic:.3g}")
+        self.kinetic = kinetic
 
 
-def _flush(pending: list[float], kick: Callable[[int, float], None]) -> None:
-    for level, size in enumerate(pending):
-        if size:
-            kick(level, size)
-            pending[level] = 0.0
+class Integrator:
+    """Evolves `field` and `momenta` in place. `levels` starts with the outermost. Every method is collective."""
+
+    def __init__(
+        self, field: GaugeField, momenta: Field, levels: Sequence[Level], timers: Timers, most_kinetic: float = math.inf
+    ) -> None:
+        self.field = field
+        self.momenta = momenta
+        self.levels = levels
+        self.timers = timers
+        self.most_kinetic = most_kinetic
+
+    def kinetic(self) -> float:
+        return self.field._layout.dot(self.momenta, self.momenta) / 2
+
+    def energy(self, rough: bool = False) -> float:
+        return self.kinetic() + sum(action.value(rough) for level in self.levels for action in level.actions)
+
+    def advance(self, step: float, steps: int) -> None:
+        """Take so many steps of the outermost level."""
+        # Kicks on one field commute, so those of a level are added up until the links move.
+        pending = [0.0] * len(self.levels)
+        for move in _moves(self.levels, 0, step, steps):
+            if move.level is None:
+                self._flush(pending)
+                self._move(self.momenta, move.size)
+            elif move.displacement:
+                self._displaced_kick(move.level, move.size, move.displacement)
+            else:
+                pending[move.level] += move.size
+        self._flush(pending)
+
+    def _move(self, momenta: Field, size: float) -> None:
+        with self.timers.timing("links"):
+            self.field._move(momenta, size)
+
+    def _kick(self, momenta: Field, level: int, size: float, rough: bool = False) -> None:
+        for action in self.levels[level].actions:
+            with self.timers.timing(action.kind):
+                action.add_derivative(momenta, -size, rough)
+        if level == 0 and not (kinetic := self.field._layout.dot(momenta, momenta) / 2) < self.most_kinetic:
+            raise RunawayError(kinetic)
+
+    def _flush(self, pending: list[float]) -> None:
+        for level, size in enumerate(pending):
+            if size:
+                self._kick(self.momenta, level, size)
+                pending[level] = 0.0
+
+    def _displaced_kick(self, level: int, size: float, displacement: float) -> None:
+        force = self.field._layout.zeros(MOMENTUM_COMPONENTS)
+        self._kick(force, level, displacement, rough=True)
+        links = self.field._data.copy()
+        self._move(force, 1)
+        self._kick(self.momenta, level, size)
+        self.field._restore(links)

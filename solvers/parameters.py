@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from .observables import METHODS, NOISE_VECTOR_RANGE, NOISE_VECTORS
 
 AUTO = "auto"
 MAX_STEPS = 10_000
+MAX_STATIC_WEIGHT = 300
 # These define the ensemble.
 PHYSICS = ("lattice", "beta", "kappa", "kappa_spatial", "mu", "pion_source")
 # These are tuned unless they are given.
@@ -83,6 +85,11 @@ class Parameters:
         }
         for name in ("thermalize", "trajectories", "save_every", "measure_every"):
             checked[name] = whole_number(name, getattr(self, name), 0, 10**9)
+        if (static := 2 * checked["kappa"] * math.exp(abs(checked["mu"]))) > MAX_STATIC_WEIGHT:
+            raise InputError(
+                f"kappa = {self.kappa} and mu = {self.mu} give 2 kappa exp|mu| = {static:.3g}; beyond "
+                f"{MAX_STATIC_WEIGHT} the lattice is saturated with quarks, and double precision is too little for HMC"
+            )
         if self.kappa_spatial is not None:
             checked["kappa_spatial"] = real_number("kappa_spatial", self.kappa_spatial, 0, MAX_KAPPA)
         if not isinstance(self.start, str | os.PathLike) or not os.fspath(self.start):

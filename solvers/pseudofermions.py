@@ -30,6 +30,8 @@ class Tolerances:
 class Determinant:
     """det(A + a), with S = φ†(A + a)⁻¹φ and φ = M†η_1 + √a η_2."""
 
+    kind = "quark force"
+
     def __init__(self, solver: Solver, shift: float, tolerances: Tolerances, name: str) -> None:
         self.solver = solver
         self.matrix = solver.matrix
@@ -71,9 +73,11 @@ class Determinant:
         self._hint = None
         return self._solved[1]
 
-    def value(self) -> float:
+    def value(self, rough: bool = False) -> float:
         layout = self.matrix.layout
-        x = self.solver.solve(self.phi, self.shift, self.tolerances.action, self._solution())
+        x = self._solution()
+        if not rough:
+            x = self.solver.solve(self.phi, self.shift, self.tolerances.action, x)
         image = self.matrix.zeros()
         self.matrix.normal(image, x, self.shift)
         # This form is stationary in x, so its error is of second order in the residual.
@@ -82,9 +86,7 @@ class Determinant:
     def add_derivative(self, momenta: Field, scale: float, rough: bool = False) -> None:
         if rough:
             # The next solve is on a field close to this one, and a function of it.
-            x = self._hint = self.solver.solve(
-                self.phi, self.shift, max(_ROUGH_TOLERANCE, self.tolerances.force)
-            )
+            x = self._hint = self.solver.solve(self.phi, self.shift, max(_ROUGH_TOLERANCE, self.tolerances.force))
         else:
             x = self._solution()
         self.matrix.add_force(momenta, x, -scale * self.weight)
@@ -93,9 +95,7 @@ class Determinant:
 class DeterminantRatio(Determinant):
     """det(A + a)/det(A + b) for b > a, with S = φ†φ + (b − a) φ†(A + a)⁻¹φ."""
 
-    def __init__(
-        self, solver: Solver, shift: float, heavier: float, tolerances: Tolerances, name: str
-    ) -> None:
+    def __init__(self, solver: Solver, shift: float, heavier: float, tolerances: Tolerances, name: str) -> None:
         super().__init__(solver, shift, tolerances, name)
         self.heavier = heavier
         self.weight = heavier - shift
@@ -107,8 +107,8 @@ class DeterminantRatio(Determinant):
         source += math.sqrt(self.weight) * super()._draw(noise)
         return self.solver.solve(source, self.heavier, self.tolerances.action)
 
-    def value(self) -> float:
-        return self.matrix.layout.dot(self.phi, self.phi) + super().value()
+    def value(self, rough: bool = False) -> float:
+        return self.matrix.layout.dot(self.phi, self.phi) + super().value(rough)
 
 
 def split_determinant(solver: Solver, shifts: Sequence[float], tolerances: Tolerances) -> list[Determinant]:

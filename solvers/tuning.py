@@ -1,11 +1,26 @@
-"""Choose the algorithm in thermalisation."""
+"""Thermalisation: warm up from a rough start, then choose the algorithm, then freeze it.
+
+The first third is the warm-up. It is not exact: the Metropolis test is lenient, and a regulator added to M†M,
+which fades away, carries the field past the zero modes that a disordered field has at large μ. After a rejection
+it takes smaller steps. The rest of thermalisation is exact HMC, whose trajectories are the trials of a `Contest`.
+"""
 
 import dataclasses
 import math
 from typing import Any
 
 from ..lattice.noise import Noise
-from .hybrid import Algorithm, HybridMonteCarlo, Outcome
+from .contest import Contender, Contest, Trial, contenders, sites
+from .hybrid import Algorithm, HybridMonteCarlo, Outcome, WarmUp
+from .integrators import SCHEMES
+from .parameters import MAX_STEPS
+
+_LONGEST_WARM_UP = 60
+_REGULATORS = (0.3, 1e-3)  # the first, and the last that is not zero
+_LENIENCY = 0.02  # in dH, a site
+_MOST_CARE = 16  # the most that steps shrink by
+_TRIALS_A_CONTENDER = 4
+_MEMORY = 100  # older trials are forgotten, since the field has moved on
 
 
 class Tuner:
@@ -13,23 +28,84 @@ class Tuner:
 
     def __init__(self, hmc: HybridMonteCarlo, state: dict[str, Any] | None = None) -> None:
         self.hmc = hmc
-        self.state = state or {"steps": math.ceil(10 * hmc.parameters.tau)}
+        self.parameters = parameters = hmc.parameters
+        self._warm_up_length = min(math.ceil(parameters.thermalize / 3), _LONGEST_WARM_UP)
+        shifts = tuple(parameters.mass_shifts or ()) if hmc.solver else ()
+        self._plain = Contender(parameters.integrator or "omelyan", shifts, bool(shifts))
+        # dH grows as √(sites) step², and 8 steps suit a unit length on 4⁴.
+        self._guess = min(math.ceil(8 * parameters.tau * (sites(parameters) / 256) ** 0.125), MAX_STEPS)
+        regulator = _REGULATORS[0] if parameters.start == "hot" else 0.0
+        self.state = state or {"care": 1.0, "regulator": regulator, "iterations": 0.0, "field": [], "trials": []}
+        if not parameters.thermalize:
+            self._freeze()
 
     @property
     def algorithm(self) -> Algorithm:
-        p = self.hmc.parameters
-        return Algorithm(
-            p.integrator or "omelyan",
-            p.steps or self.state["steps"],
-            tuple(p.inner_steps or (1,)),
-            tuple(p.mass_shifts or ()),
-        )
+        """That of production, once thermalisation is over."""
+        frozen = self.state["frozen"].items()
+        return Algorithm(**{name: tuple(v) if isinstance(v, list) else v for name, v in frozen})
 
     def record(self) -> dict[str, Any]:
-        return dataclasses.asdict(self.algorithm)
+        return dict(self.state["frozen"])
 
     def thermalize(self, noise: Noise) -> Outcome:
-        leniency = 0.01 * self.hmc.field.lattice.volume * (3 * noise.event <= self.hmc.parameters.thermalize)
-        outcome = self.hmc.trajectory(self.algorithm, self.hmc.parameters.tau, noise, leniency)
-        self.state = {"steps": self.state["steps"] + (outcome.dH > 2)}
+        """Run the trajectory numbered `noise.event`."""
+        if noise.event <= self._warm_up_length:
+            outcome = self._warm_up(noise)
+        elif self.parameters.steps:
+            outcome = self.hmc.trajectory(self._plain_algorithm(), self.parameters.tau, noise)
+        else:
+            outcome = self._trial(noise)
+        if noise.event == self.parameters.thermalize:
+            self._freeze()
         return outcome
+
+    def _plain_algorithm(self) -> Algorithm:
+        steps = self.parameters.steps or min(math.ceil(self._guess * self.state["care"]), MAX_STEPS)
+        return self._plain.algorithm(steps, self.parameters)
+
+    def _warm_up(self, noise: Noise) -> Outcome:
+        care, regulator, algorithm = self.state["care"], self.state["regulator"], self._plain_algorithm()
+        tau = self.parameters.tau / (care if self.parameters.steps else 1)  # given steps stay as they are
+        leniency = _LENIENCY * sites(self.parameters)
+        outcome = self.hmc.trajectory(algorithm, tau, noise, WarmUp(leniency, regulator))
+        if outcome.accepted:
+            first, last = _REGULATORS
+            care = max(0.8 * care, 1.0)
+            regulator *= (last / first) ** (1 / max(0.7 * self._warm_up_length, 1))
+            regulator = regulator if regulator >= last else 0.0
+        else:
+            care, regulator = min(2 * care, _MOST_CARE), max(regulator, 0.01 * outcome.cut_short)
+        solves = SCHEMES[algorithm.integrator].forces * algorithm.steps + 1
+        self.state = self.state | {"care": care, "regulator": regulator}
+        if not outcome.cut_short or not self.state["iterations"]:
+            self.state["iterations"] = outcome.iterations / solves
+        return outcome
+
+    def _contest(self) -> Contest:
+        field = [Contender(name, tuple(shifts), heavy) for name, shifts, heavy in self.state["field"]]
+        if not field:
+            room = (self.parameters.thermalize - self._warm_up_length) // _TRIALS_A_CONTENDER
+            field = contenders(self.parameters, self.state["iterations"])[:room] or [self._plain]
+        return Contest(self.parameters, field, [Trial(*trial) for trial in self.state["trials"]])
+
+    def _trial(self, noise: Noise) -> Outcome:
+        contest = self._contest()
+        index, steps = contest.next_trial(self._plain_algorithm().steps)
+        algorithm = contest.field[index].algorithm(steps, self.parameters)
+        outcome = self.hmc.trajectory(algorithm, self.parameters.tau, noise, probe=True)
+        trials = [*self.state["trials"], dataclasses.astuple(Trial.of(index, steps, outcome))]
+        field = [dataclasses.astuple(contender) for contender in contest.field]
+        self.state = self.state | {"field": field, "trials": trials[-_MEMORY:]}
+        return outcome
+
+    def _freeze(self) -> None:
+        if "frozen" in self.state:
+            return
+        algorithm = self._plain_algorithm()
+        if self.state["trials"]:
+            contest = self._contest()
+            index, steps = contest.winner()
+            algorithm = contest.field[index].algorithm(steps, self.parameters)
+        frozen = dataclasses.asdict(algorithm)
+        self.state = {"frozen": {name: list(v) if isinstance(v, tuple) else v for name, v in frozen.items()}}

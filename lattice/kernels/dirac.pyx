@@ -4,6 +4,7 @@ A spinor field is an aligned array [vector site, 24, lane]. Lanes that hold no s
 """
 
 from libc.math cimport NAN, isfinite
+from libc.string cimport memset
 
 include "simd.pxi"
 include "su3.pxi"
@@ -21,24 +22,21 @@ cdef Py_ssize_t vectors_in(object field) except -1:
     return count
 
 
-cdef double local_dot(const vec* a, const vec* b, Py_ssize_t count) noexcept nogil:
+def dot(a, b):
+    """This rank's share of Re a†b."""
+    cdef Py_ssize_t k, count = vectors_in(a)
+    cdef const vec* x = reading(a, count)
+    cdef const vec* y = reading(b, count)
     cdef Sum total
     cdef vec term
-    cdef Py_ssize_t k
     cdef int i
     clear(&total)
     for k in range(0, count, 8):
         term = splat(0)
         for i in range(8):
-            term = term + a[k + i] * b[k + i]
+            term = term + x[k + i] * y[k + i]
         add_to(&total, term)
     return value_of(&total)
-
-
-def dot(a, b):
-    """This rank's share of Re a†b."""
-    cdef Py_ssize_t count = vectors_in(a)
-    return local_dot(reading(a, count), reading(b, count), count)
 
 
 def combine(out, double a, x, double b, y):
@@ -51,31 +49,47 @@ def combine(out, double a, x, double b, y):
         target[i] = splat(a) * first[i] + splat(b) * second[i]
 
 
-cdef double cg_update(
-    vec* x, vec* r, vec* p, const vec* q, double alpha, double beta, Py_ssize_t count
-) noexcept nogil:
-    """x += α p, r -= α q, p = r + β p in one pass. Returns this rank's share of r·r."""
-    cdef Sum total
-    cdef vec term, residual, direction, a = splat(alpha), b = splat(beta)
+cdef void half_norms(double* norms, const vec* r, Py_ssize_t count) noexcept nogil:
+    """This rank's share of r·r, over the upper spins and over the lower ones."""
+    cdef Sum totals[2]
+    cdef vec term
     cdef Py_ssize_t i, k
-    clear(&total)
-    for k in range(count // SPINOR):
+    memset(totals, 0, sizeof(totals))
+    for k in range(count // HALF):
         term = splat(0)
-        for i in range(k * SPINOR, (k + 1) * SPINOR):
+        for i in range(k * HALF, (k + 1) * HALF):
+            term = term + r[i] * r[i]
+        add_to(&totals[k & 1], term)
+    norms[0], norms[1] = value_of(&totals[0]), value_of(&totals[1])
+
+
+cdef void cg_update(
+    double* norms, vec* x, vec* r, vec* p, const vec* q, double alpha, double beta, const double* weights,
+    Py_ssize_t count,
+) noexcept nogil:
+    """x += α p, r -= α q, p = W r + β p, and the `half_norms` of the new r, in one pass."""
+    cdef Sum totals[2]
+    cdef vec term, residual, direction, weight, a = splat(alpha), b = splat(beta)
+    cdef Py_ssize_t i, k
+    memset(totals, 0, sizeof(totals))
+    for k in range(count // HALF):
+        term = splat(0)
+        weight = splat(weights[k & 1])
+        for i in range(k * HALF, (k + 1) * HALF):
             direction = p[i]
             residual = r[i] - a * q[i]
             x[i] = x[i] + a * direction
             r[i] = residual
-            p[i] = residual + b * direction
+            p[i] = weight * residual + b * direction
             term = term + residual * residual
-        add_to(&total, term)
-    return value_of(&total)
+        add_to(&totals[k & 1], term)
+    norms[0], norms[1] = value_of(&totals[0]), value_of(&totals[1])
 
 
 cdef class Matrix:
     """M = 1 - outer inner, the even-odd Schur complement, or M = 1 - outer if `inner` is None.
 
-    `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the four
+    `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the eight
     doubles in `sums` by their sums over the ranks; it is None on one rank. All ranks call every method.
     """
 
@@ -96,7 +110,7 @@ cdef class Matrix:
             self.between = writing(work[0], inner.tables.stencil.targets * SPINOR)
         self.image = writing(work[1], self.count)
         self.product = writing(work[2], self.count)
-        self.sums = <double*>address(sums, 4 * sizeof(double), sizeof(double), True)
+        self.sums = <double*>address(sums, 8 * sizeof(double), sizeof(double), True)
         self.add_up = add_up
 
     cdef int multiply(self, Sweep* job) except -1:
@@ -111,7 +125,7 @@ cdef class Matrix:
         return self.outer.sweep(job)
 
     cdef int normal_product(self, vec* q, const vec* p, const vec* r, double shift) except -1:
-        """q = (M†M + shift) p, with this rank's share of p·q, r·q and q·q in `sums`."""
+        """q = (M†M + shift) p, with this rank's share of the sweep's six sums in `sums`."""
         cdef int i
         cdef Sweep job = plain_sweep(self.image, p, False)
         self.multiply(&job)
@@ -120,7 +134,7 @@ cdef class Matrix:
         job.r = r
         job.shift = shift
         self.multiply(&job)
-        for i in range(3):
+        for i in range(6):
             self.sums[i] = value_of(&job.sums[i])
         return 0
 
@@ -134,9 +148,10 @@ cdef class Matrix:
         cdef const vec* p = reading(source, self.count)
         self.normal_product(writing(out, self.count), p, p, shift)
 
-    def iterate(self, solution, residual, direction, double shift, double target, Py_ssize_t limit):
+    def iterate(self, solution, residual, direction, double shift, spin_weights, double target, Py_ssize_t limit):
         """Advance CG on M†M + shift until r·r <= target, or by `limit` iterations.
 
+        The preconditioner W multiplies the upper and the lower spins by the two `spin_weights`.
         Returns the iterations done and the iterated r·r, which is NaN after a breakdown.
 
         One global sum an iteration is enough: the next r·r is predicted from r·q and q·q, which fixes β, and
@@ -145,23 +160,32 @@ cdef class Matrix:
         cdef vec* x = writing(solution, self.count)
         cdef vec* r = writing(residual, self.count)
         cdef vec* p = writing(direction, self.count)
-        cdef double local = local_dot(r, r, self.count)
-        cdef double alpha, rr, predicted = NAN
+        cdef double* pq = self.sums
+        cdef double* rq = self.sums + 2
+        cdef double* qq = self.sums + 4
+        cdef double* rr = self.sums + 6
+        cdef double w[2]
+        cdef double predicted[2]
+        cdef double alpha, beta, rwr, reached = NAN
         cdef Py_ssize_t done = 0
+        cdef int i
+        w[0], w[1] = spin_weights
+        half_norms(rr, r, self.count)
         while done < limit:
             self.normal_product(self.product, p, r, shift)
-            self.sums[3] = local
             if self.add_up is not None:
                 self.add_up()
             done += 1
-            rr = self.sums[3]
-            alpha = rr / self.sums[0]
-            predicted = rr - 2 * alpha * self.sums[1] + alpha * alpha * self.sums[2]
-            if not (isfinite(predicted) and alpha > 0):
+            rwr = w[0] * rr[0] + w[1] * rr[1]
+            alpha = rwr / (pq[0] + pq[1])
+            for i in range(2):
+                predicted[i] = rr[i] - 2 * alpha * rq[i] + alpha * alpha * qq[i]
+            if not (isfinite(predicted[0] + predicted[1]) and alpha > 0):
                 return done, NAN
-            predicted = max(predicted, 0)
-            local = cg_update(x, r, p, self.product, alpha, predicted / rr, self.count)
-            if predicted <= target:
+            beta = max(w[0] * predicted[0] + w[1] * predicted[1], 0) / rwr
+            reached = max(predicted[0] + predicted[1], 0)
+            cg_update(rr, x, r, p, self.product, alpha, beta, w, self.count)
+            if reached <= target:
                 break
             PyErr_CheckSignals()
-        return done, predicted
+        return done, reached

@@ -4,8 +4,6 @@
 # κ, e^±μ and boundary signs are weights of the lanes. So H† needs no links of its own: it gives each
 # projector the opposite slot, with other weights.
 
-from libc.string cimport memset
-
 # out = diagonal + scale * H source, on the target sites. `diagonal` may be NULL.
 ctypedef struct Sweep:
     vec* out
@@ -13,11 +11,12 @@ ctypedef struct Sweep:
     const vec* source
     double scale
     int dagger
-    # If p is not NULL, go on to out += shift * p, and sum p·out, r·out and out·out.
+    # If p is not NULL, go on to out += shift * p, and sum p·out, r·out and out·out, each
+    # over the upper spins and over the lower ones.
     const vec* p
     const vec* r
     double shift
-    Sum sums[3]
+    Sum sums[6]
 
 ctypedef struct Tables:
     Stencil stencil
@@ -86,22 +85,22 @@ cdef inline void add_hop(
 
 
 cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
-    cdef int i
+    cdef int i, half
     cdef vec* q = job.out + start
     cdef const vec* p = job.p + start
     cdef const vec* r = job.r + start
-    cdef vec shift = splat(job.shift), pq = splat(0), rq = splat(0), qq = splat(0), a, b
-    for i in range(0, SPINOR, 2):
-        a = q[i] + shift * p[i]
-        b = q[i + 1] + shift * p[i + 1]
-        pq = pq + (p[i] * a + p[i + 1] * b)
-        rq = rq + (r[i] * a + r[i + 1] * b)
-        qq = qq + (a * a + b * b)
-        q[i] = a
-        q[i + 1] = b
-    add_to(&job.sums[0], pq)
-    add_to(&job.sums[1], rq)
-    add_to(&job.sums[2], qq)
+    cdef vec shift = splat(job.shift), pq, rq, qq, value
+    for half in range(2):
+        pq = rq = qq = splat(0)
+        for i in range(half * HALF, (half + 1) * HALF):
+            value = q[i] + shift * p[i]
+            pq = pq + p[i] * value
+            rq = rq + r[i] * value
+            qq = qq + value * value
+            q[i] = value
+        add_to(&job.sums[half], pq)
+        add_to(&job.sums[2 + half], rq)
+        add_to(&job.sums[4 + half], qq)
 
 
 cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows) noexcept nogil:

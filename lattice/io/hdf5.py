@@ -8,6 +8,7 @@ h5py is enough, and no rank holds the whole field. A file that a user made with 
 import numbers
 import re
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from ..geometry import Lattice
 from ..parallel import on_all, on_root
 from ..rank_grid import Shape
 from . import checksums
-from .hdf5_access import check_text_heaps, create, is_complete, reading
+from .hdf5_access import create, fixed_length, is_complete, reading, variable_text
 from .header import Header, Notes, stated_shape, stated_trajectory
 from .loading import load
 from .slabs import write_records
@@ -32,14 +33,6 @@ OWN_ATTRIBUTES = ("format_version", "plaquette", "checksum")
 _STORED = np.dtype("<c16")
 
 
-def _storable(value: Any) -> Any:
-    """Text gets a fixed length, since only then do HDF5's own checksums cover it."""
-    if not isinstance(value, str):
-        return value
-    data = value.encode("utf-8", "backslashreplace")
-    return np.array(data, h5py.string_dtype(length=max(len(data), 1)))
-
-
 def _lay_out(path: Path, shape: Shape, attributes: Mapping[str, Any]) -> int:
     """Create the file with room for the links, and return their offset."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -47,7 +40,7 @@ def _lay_out(path: Path, shape: Shape, attributes: Mapping[str, Any]) -> int:
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     try:
         with create(path) as file:
-            file.attrs.update({name: _storable(value) for name, value in attributes.items()})
+            file.attrs.update({name: fixed_length(v) if isinstance(v, str) else v for name, v in attributes.items()})
             links = file.create_dataset("links", (*shape[::-1], 4, 3, 3), _STORED, dcpl=properties, fill_time="never")
             return int(links.id.get_offset())
     except RuntimeError as error:  # a write that fails while the file is being closed
@@ -90,9 +83,9 @@ def _attributes(path: Path, file: h5py.File, links: range) -> dict[str, Any]:
     """Those that are numbers, arrays of numbers, or text."""
     plain = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.ENUM, h5py.h5t.STRING)
     names = [name for name in file.attrs if file.attrs.get_id(name).get_type().get_class() in plain]
-    if any(file.attrs.get_id(name).dtype.kind == "O" for name in names):
-        check_text_heaps(path, links)
-    values = {name: file.attrs[name] for name in names if isinstance(name, str)}
+    variable = any(file.attrs.get_id(name).dtype.kind == "O" for name in names)
+    with variable_text(path, links) if variable else nullcontext():
+        values = {name: file.attrs[name] for name in names if isinstance(name, str)}
     return {name: v.decode(errors="replace") if isinstance(v, bytes) else v for name, v in values.items()}
 
 

@@ -2,12 +2,16 @@
 
 import math
 import mmap
+import resource
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from .text import shown
@@ -40,11 +44,33 @@ def is_complete(data: h5py.Dataset) -> bool:
     return bool(data.id.get_num_chunks() >= math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True)))
 
 
-def check_text_heaps(path: Path, skipped: range = range(0)) -> None:
-    """Call this before reading text of variable length. The bytes in `skipped` are known to hold none.
+def fixed_length(text: Any) -> NDArray[Any]:
+    """A text, or an array of them, as UTF-8 of fixed length: only then do HDF5's own checksums cover it."""
+    data = np.char.encode(np.asarray(text, str), "utf-8", "backslashreplace")
+    return data.astype(h5py.string_dtype(length=max(data.itemsize, 1)))
 
-    The heaps that hold such text have no checksum, and the HDF5 library loops for ever on a zeroed entry.
+
+@contextmanager
+def variable_text(path: Path, skipped: range = range(0)) -> Iterator[None]:
+    """For reading text of variable length, as other programs write it. The bytes in `skipped` hold none.
+
+    The HDF5 library loops for ever on a zeroed entry of a text heap, and fills up to 4 GB for a damaged length. So
+    the heaps are checked first, and meanwhile the process may grow only by what the file could account for.
     """
+    _check_heaps(path, skipped)
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    with suppress(OSError):  # not Linux
+        used = int(Path("/proc/self/statm").read_text().split()[0]) * mmap.PAGESIZE
+        allowed = used + 2**27 + 8 * (path.stat().st_size - len(skipped))
+        if limits[0] == resource.RLIM_INFINITY or allowed < limits[0]:
+            resource.setrlimit(resource.RLIMIT_AS, (allowed, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+
+
+def _check_heaps(path: Path, skipped: range) -> None:
     with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         for start, stop in ((0, skipped.start), (skipped.stop, len(data))):
             while (start := data.find(_HEAP, start, stop)) >= 0:

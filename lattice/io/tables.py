@@ -9,17 +9,17 @@ import csv
 import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from .atomic import replacing
 from .csv_files import VERSION_KEY, looks_numeric, parse_csv
-from .hdf5_access import check_text_heaps, create, is_complete, reading
+from .hdf5_access import create, fixed_length, is_complete, reading, variable_text
 from .text import HDF5_SIGNATURE, decode, read_bytes
 
 Table = dict[str, NDArray[Any]]
@@ -103,10 +103,9 @@ def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
                 file.attrs[VERSION_KEY] = FORMAT_VERSION
                 for name, values in columns.items():
                     if values.dtype.kind in "UO":
-                        texts = np.array([_storable(str(value)) for value in values], object)
-                        file.create_dataset(name, data=texts, dtype=h5py.string_dtype())
-                    else:
-                        file[name] = values.astype(int) if values.dtype == bool else values
+                        values = fixed_length([_storable(str(value)) for value in values])
+                    data = values.astype(int) if values.dtype == bool else values
+                    file.create_dataset(name, data=data, fletcher32=data.size > 0)
         else:
             with partial.open("w", encoding="utf-8", newline="") as stream:
                 stream.write(csv_header(columns))
@@ -121,11 +120,15 @@ def _read_hdf5(path: Path) -> tuple[Table, int]:
             raise InputError(f"{path} is an HDF5 file, but no table: its datasets are not columns of one length")
         if not all(map(is_complete, columns.values())):
             raise InputError(f"{path} is incomplete: a part of a column was never written")
-        check_text_heaps(path)
-        table = {
-            name: np.array(data.asstr()[:].tolist(), str) if data.dtype.kind in "OS" else data[:]
-            for name, data in columns.items()
-        }
+        if VERSION_KEY in file.attrs and file.attrs.get_id(VERSION_KEY).dtype.kind not in "iuf":
+            raise InputError(f"{path} is damaged: its {VERSION_KEY} is not a number")
+        variable = {name: data for name, data in columns.items() if data.dtype.kind == "O"}
+        with variable_text(path) if variable else nullcontext():
+            stored = {name: data[:] for name, data in variable.items()}
+        table = {name: stored[name] if name in stored else data[:] for name, data in columns.items()}
+        for name, values in table.items():
+            if values.dtype.kind in "OS":
+                table[name] = np.array([value.decode() for value in values], str)
         return table, int(file.attrs.get(VERSION_KEY, FORMAT_VERSION))
 
 

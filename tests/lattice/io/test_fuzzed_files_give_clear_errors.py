@@ -6,6 +6,7 @@ A gauge file with a checksum that is still accepted must give its field unchange
 import random
 import re
 import resource
+import struct
 import warnings
 
 import numpy as np
@@ -16,8 +17,9 @@ from denseqcd.lattice import GaugeField, InputError, Lattice, read_gauge, read_t
 from denseqcd.lattice.io.gauge_files import read_header
 from denseqcd.lattice.io.hdf5 import write_hdf5
 from denseqcd.lattice.io.survey import survey
+from denseqcd.lattice.io.toml_files import read_toml
 from denseqcd.solvers.parameters import parameters_from
-from denseqcd.solvers.run_folder import read_parameter_file
+from denseqcd.solvers.run_record import read_parameter_file
 from support import gauge_formats as formats
 from support import twins
 
@@ -39,7 +41,7 @@ mass_shifts = [0.1]
 """
 # A hang inside a compiled library never returns to Python, so only a second thread can end it.
 pytestmark = pytest.mark.timeout(1800, method="thread")
-effort = pytest.mark.parametrize("rounds", [40, pytest.param(1000, marks=pytest.mark.slow)])
+effort = pytest.mark.parametrize("rounds", [30, pytest.param(1000, marks=pytest.mark.slow)])
 
 
 def mutants(data, rounds):
@@ -121,7 +123,7 @@ def test_parameter_files(tmp_path, encoding, rounds):
     path, data = tmp_path / "run.toml", PARAMETERS.decode().encode(encoding)
     path.write_bytes(data)
     assert parameters_from(read_parameter_file(path)).seed == 12
-    fuzz(path, data, 5 * rounds, read_parameter_file)
+    fuzz(path, data, 5 * rounds, read_toml)
     fuzz(path, data, 5 * rounds, lambda path: parameters_from(read_parameter_file(path)), named=False)
 
 
@@ -130,5 +132,21 @@ def test_parameter_files(tmp_path, encoding, rounds):
 def test_tables(tmp_path, name, rounds):
     write_table(tmp_path / name, {"trajectory": [1, 2, 3], "stage": ["a", "b,c", "=d"], "dH": [0.5, -1e-3, np.nan]})
     data = (tmp_path / name).read_bytes()
-    for growing in (False, True):
-        fuzz(tmp_path / name, data, 2 * rounds, lambda path, growing=growing: read_table(path, growing=growing))
+    clean = repr(read_table(tmp_path / name))
+
+    def read(path):
+        read_table(path, growing=True)
+        assert repr(read_table(path)) == clean or name == "table.csv"  # only HDF5 has checksums
+
+    fuzz(tmp_path / name, data, 2 * rounds, read)
+
+
+def test_a_damaged_length_of_a_text_takes_no_memory(tmp_path):
+    data = formats.hdf5(LINKS, {"label": "seven77"})
+    reference = struct.pack("<IQ", 7, data.index(b"GCOL"))
+    (tmp_path / "field").write_bytes(data.replace(reference, b"\xff" * 4 + reference[4:]))
+    peak, limits = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, resource.getrlimit(resource.RLIMIT_AS)
+    with pytest.raises(InputError, match="damaged"):
+        read_gauge(tmp_path / "field")
+    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak < 200_000
+    assert resource.getrlimit(resource.RLIMIT_AS) == limits

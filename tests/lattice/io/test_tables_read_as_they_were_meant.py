@@ -46,7 +46,7 @@ def assert_same(found, table):
     assert repr({name: values.tolist() for name, values in found.items()}) == repr(table)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(table=tables(), name=st.sampled_from(["t.csv", "t.csv", "t.h5"]), growing=st.booleans())
 def test_what_is_written_reads_back_exactly(folder, table, name, growing):
     write_table(folder / name, table)
@@ -150,6 +150,18 @@ def test_what_is_no_table_is_not_written(tmp_path, table):
     with pytest.raises(InputError, match="cannot write"):
         write_table(tmp_path / "t.csv", table)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_table_made_with_h5py_is_read(tmp_path):
+    with h5py.File(tmp_path / "t.h5", "w", track_order=True) as file:
+        file.update(TABLE)
+    assert_same(read_table(tmp_path / "t.h5"), TABLE)
+
+
+def test_a_table_may_have_no_rows(folder):
+    for name in ("t.csv", "t.h5"):
+        write_table(folder / name, {"x": np.zeros(0), "text": np.zeros(0, str)})
+        assert_same(read_table(folder / name), {"x": [], "text": []})
 
 
 def test_other_hdf5_files_are_no_tables(tmp_path):

@@ -88,7 +88,7 @@ def log_end(chain: Chain, out: Path, first: int) -> None:
     _log_result(chain, out)
     if chain.trajectory > first:
         total = time.monotonic() - chain._stop._start
-        parts = {**getattr(chain._hmc, "timers", {}), **chain._seconds}
+        parts = {**chain._hmc.timers, **chain._seconds}
         shares = [f"{name} {seconds / total:.1%}" for name, seconds in sorted(parts.items(), key=lambda p: -p[1])]
         rest = max(1 - sum(parts.values()) / total, 0)
         say(f"# time: {duration_text(total)}, of which {', '.join(shares)}, start-up and the rest {rest:.1%}")

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..lattice.geometry import parse_shape
 from ..lattice.memory import require_memory
 from ..lattice.rank_grid import largest_block, shape_text, surface
+from .hybrid import bytes_per_site
 from .parameters import Parameters
 
 LINK_BYTES = 576  # a site
@@ -18,8 +19,8 @@ _HALO_BYTES = 2500  # for each site of a face that another rank needs
 def bytes_a_rank(parameters: Parameters, grid: Sequence[int]) -> float:
     """At the peak, on the rank with the largest block. Measurements come on top."""
     shape = parse_shape(parameters.lattice)
-    a_site = 7000 + LINK_BYTES  # the chain keeps the field from which a trajectory began
-    return _PYTHON_BYTES + a_site * math.prod(largest_block(shape, grid)) + _HALO_BYTES * surface(shape, grid)
+    sites = math.prod(largest_block(shape, grid))
+    return _PYTHON_BYTES + bytes_per_site(parameters) * sites + _HALO_BYTES * surface(shape, grid)
 
 
 def require_room(parameters: Parameters, grid: Sequence[int], comm: MPI.Intracomm) -> None:

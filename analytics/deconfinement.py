@@ -19,7 +19,7 @@ from ..lattice.io.tables import Table
 from .flavours import MAX_BETA, Real
 from .mean_field import STATUS_TYPE, TOLERANCE, Method
 from .parameter_grid import ParameterGrid
-from .scatter import Progress, scatter_points
+from .scatter import Progress
 
 LOOPS = ("mean_field", "polyakov", "polyakov_conj")
 
@@ -101,16 +101,12 @@ def deconfinement_line(
     grid, method = ParameterGrid(kappa=kappa, **given, mu=mu), Method(nf, order, scheme, tolerance)
     labels = {**method.labels(), "loop": one_of("loop", loop, LOOPS)}
 
-    def work(indices: range) -> dict[str, Any]:
-        point = {name: column[0] for name, column in grid.rows(indices).items()}
-        found = _locate_at(method, labels["loop"], point)
-        return {**point, **labels, **found, critical: found["place"]}
+    def compute(points: Table) -> dict[str, Any]:
+        found = _locate_at(method, labels["loop"], {name: column[0] for name, column in points.items()})
+        return {**found, critical: found["place"]}
 
-    columns = {
-        **grid.columns(),
-        **{name: np.asarray(value).dtype for name, value in labels.items()},
-        **dict.fromkeys((critical, "loop_below", "loop_above"), float),
-        **dict.fromkeys(("transition", "status"), STATUS_TYPE),
-    }
-    job = {"table": critical, **grid.identity(), **labels, "tolerance": method.tolerance}
-    return scatter_points(work, grid.points, columns, job=job, resume=resume, progress=progress, comm=comm)
+    results = dict.fromkeys((critical, "loop_below", "loop_above"), float)
+    texts, hidden = dict.fromkeys(("transition", "status"), STATUS_TYPE), {"tolerance": method.tolerance}
+    return grid.tabulate(
+        critical, compute, labels, results | texts, hidden, resume=resume, progress=progress, comm=comm
+    )

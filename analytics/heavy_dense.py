@@ -7,6 +7,7 @@ which for two equal flavours is the theory with an isospin chemical potential.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..lattice.io.tables import Table
 from .flavours import PER_FLAVOUR, Flavour, Real, StaggeredFlavour, checked_number, first_point, log_fugacity
 from .haar import torus_rule
 from .parameter_grid import ParameterGrid
-from .scatter import Progress, scatter_points
+from .scatter import Progress
 from .site_partition import ColourFactor, SiteIntegral
 
 
@@ -178,13 +179,7 @@ def heavy_dense_grid(
     """
     quarks, nf = quark_axis(kappa, mass, nf)
     grid, volume = ParameterGrid(**quarks, nt=nt, mu=mu), checked_number("volume", volume)
-    labels = {"nf": nf, "volume": volume}
-
-    def work(indices: range) -> dict[str, Any]:
-        points = grid.rows(indices)
-        return {**points, **labels, **equal_flavours(points, nf, volume)}
-
-    columns = {name: np.asarray(values).dtype for name, values in work(range(1)).items()}
-    job = {"table": "heavy_dense", **grid.identity(), **labels}
-    batch = grid.batch(max(1, 2048 // nf**2))
-    return scatter_points(work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm)
+    compute, batch = partial(equal_flavours, nf=nf, volume=volume), grid.batch(max(1, 2048 // nf**2))
+    return grid.tabulate(
+        "heavy_dense", compute, {"nf": nf, "volume": volume}, batch=batch, resume=resume, progress=progress, comm=comm
+    )

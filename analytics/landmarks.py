@@ -1,6 +1,7 @@
 """Two special values of μ for static quarks at β = 0: half filling, and the first minimum of the sign."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..lattice.io.tables import Table
 from .flavours import Real, checked_number
 from .heavy_dense import equal_flavours, quark_axis
 from .parameter_grid import ParameterGrid
-from .scatter import Progress, scatter_points
+from .scatter import Progress
 
 # Both lie where |ln h| is below this.
 _REACH = 12.0
@@ -77,12 +78,7 @@ def heavy_dense_landmarks(
         raise InputError("these points are phase-quenched, which needs an even nf for staggered quarks")
     if "kappa" in quarks and not grid.axes["kappa"].all():
         raise InputError("at kappa = 0 the lattice never fills")
-    labels = {"nf": nf, "volume": volume}
-
-    def work(indices: range) -> dict[str, Any]:
-        point = grid.rows(indices)
-        return {**point, **labels, **_landmarks(point, nf, volume)}
-
-    columns = {name: np.asarray(values).dtype for name, values in work(range(1)).items()}
-    job = {"table": "landmarks", **grid.identity(), **labels}
-    return scatter_points(work, grid.points, columns, job=job, resume=resume, progress=progress, comm=comm)
+    compute = partial(_landmarks, nf=nf, volume=volume)
+    return grid.tabulate(
+        "landmarks", compute, {"nf": nf, "volume": volume}, resume=resume, progress=progress, comm=comm
+    )

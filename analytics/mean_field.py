@@ -18,7 +18,7 @@ from .haar import RULE_SIZES, fundamental_coefficients, torus_rule
 from .mean_field_linear import linear_solutions, solve_linear
 from .mean_field_saddle import saddle_solutions, solve_saddle
 from .parameter_grid import ParameterGrid
-from .scatter import Progress, scatter_points
+from .scatter import Progress
 
 SCHEMES = ("linear", "saddle")
 TOLERANCE = 1e-10
@@ -147,17 +147,11 @@ def mean_field_grid(
     volume = checked_number("volume", volume)
     labels = {**method.labels(), "volume": volume}
 
-    def work(indices: range) -> dict[str, Any]:
-        points = grid.rows(indices)
-        results = method.solve(**points, volume=volume)
-        return {**points, **labels, "a_f": fundamental_coefficients(points["beta"]), **results}
+    def compute(points: Table) -> Table:
+        return {"a_f": fundamental_coefficients(points["beta"]), **method.solve(**points, volume=volume)}
 
-    columns = {
-        **grid.columns(),
-        **{name: np.asarray(value).dtype for name, value in labels.items()},
-        **dict.fromkeys(("a_f", *_NUMBERS), float),
-        **{"solutions": np.int64, "accuracy": float, "status": STATUS_TYPE},
-    }
-    job = {"table": "mean_field", **grid.identity(), **labels, "tolerance": method.tolerance}
-    batch = grid.batch(512 if method.scheme == "linear" else 4)
-    return scatter_points(work, grid.points, columns, batch=batch, job=job, resume=resume, progress=progress, comm=comm)
+    results = dict.fromkeys(("a_f", *_NUMBERS), float) | {"solutions": int, "accuracy": float, "status": STATUS_TYPE}
+    hidden, batch = {"tolerance": method.tolerance}, grid.batch(512 if method.scheme == "linear" else 4)
+    return grid.tabulate(
+        "mean_field", compute, labels, results, hidden, batch=batch, resume=resume, progress=progress, comm=comm
+    )

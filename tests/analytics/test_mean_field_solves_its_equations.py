@@ -15,7 +15,7 @@ from denseqcd.analytics import (
     solve_mean_field,
 )
 from denseqcd.lattice.errors import ConvergenceError
-from support.precise_theory import linear_mean_field
+from support.precise_theory import STEP, linear_mean_field, mp, plaquette_mean, site_integral, wilson_factors
 
 # By an independent quadrature: kappa, beta, nt, mu, order, nf and volume, then these columns.
 NAMES = ("a_f", "mean_field", "polyakov", "polyakov_conj", "sign", "sign_two_site")
@@ -227,3 +227,29 @@ def test_two_features_of_the_papers_curves():
     assert early[1] < early[0] < early[2]
     matched = mean_field_grid(kappa=0.15, beta=6.035, nt=4, mu=np.linspace(1.2, 1.4, 11))["mean_field"]
     assert matched.max() == pytest.approx(1.57, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("beta", "nt", "kappa", "mu"),
+    [(20, 1000, 0.25, -15), (20, 1000, 1e-5, -math.log(2e-5)), (7, 2, 0.25, math.log(2)), (9.4, 4, 0.1, 0.7)],
+)
+def test_static_saddle_at_the_extremes_against_arbitrary_precision(beta, nt, kappa, mu):
+    result = solve_mean_field(EffectiveTheory(beta, nt, 2 * [Flavour(kappa, mu)], "static"), "saddle")
+    loop, conj, coupling = result["polyakov"], result["polyakov_conj"], 6 * plaquette_mean(beta) ** nt
+    log_z, with_loop, with_conj = (
+        mp.log(site_integral(wilson_factors(2 * [(kappa, mu)], nt), coupling * conj + x, coupling * loop + y))
+        for x, y in ((0, 0), (STEP, 0), (0, STEP))
+    )
+    expected = [(with_loop - log_z) / STEP, (with_conj - log_z) / STEP, coupling * loop * conj - log_z]
+    assert [loop, conj, result["free_energy_unquenched"]] == pytest.approx(list(map(float, expected)), 1e-10, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa", [1e-5, 0.25])
+def test_saddle_converges_in_the_whole_range_outside_the_singular_window(kappa):
+    mu = np.array([-15, 0, 15, *(-math.log(2 * kappa) + np.array([-0.3, -1e-3, 0, 1e-3, 0.3]))])
+    table = mean_field_grid(kappa=kappa, beta=[0, 6, 20], nt=[2, 1000], mu=mu, order="complete", scheme="saddle")
+    distance, solved = np.abs(table["nt"] * (table["mu"] + math.log(2 * kappa))), table["status"] == "ok"
+    assert set(table["status"][~solved]) == {"singular"}
+    assert solved[distance > 0.5].all() and not solved[distance < 1e-9].any()
+    assert np.isfinite(table["log_sign"][solved]).all()

@@ -75,8 +75,8 @@ class Work:
         assert isinstance(node, MPI.Intracomm)
         busy = node.allreduce(int(self._world.rank < len(self._alone)))
         node.Free()
-        kinds = dict.fromkeys((task.header.shape, task.request) for _, task in self._alone)
-        on_all(self._world, lambda: [check_fits(shape, request, busy) for shape, request in kinds])
+        for shape, request in dict.fromkeys((task.header.shape, task.request) for _, task in self._alone):
+            on_all(self._world, partial(check_fits, shape, request, busy))
 
     def _do(self, task: Task, known: Known, lattice: Callable[[Shape], Lattice], journal: Journal | None) -> Known:
         field = read_field(task.header, lattice(task.header.shape))

@@ -26,7 +26,7 @@ def _rows(correlators: Real, mu: float) -> list[Row]:
             row |= {name: row[name] * scales[t] for name in ("pion_correlator", "pion_correlator_err")}
         if t and known[near].all():
             means = [samples.mean(correlators[:, s] / scales[s]) * (scales[s] / scales[t]) for s in near]
-            cosh = effective_cosh(*means, mu)
+            cosh = effective_cosh(means[0], means[1], means[2], mu)
             if cosh > 1:
                 row |= samples.estimate(np.arccosh(cosh)).columns("effective_mass")
         rows.append({name: value for name, value in row.items() if not name.endswith("_tau")})

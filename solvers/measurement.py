@@ -23,7 +23,7 @@ from ..lattice.parallel import on_root
 from ..lattice.wilson import MAX_MU
 from .observables import COLUMNS, NOISE_VECTORS, Request, Values
 from .parameters import Parameters, noise_stream, spatial_kappa
-from .stochastic import stochastic_values
+from .stochastic import StochasticField
 
 Row = dict[str, Any]
 _OF_THE_FIELD = ("method", "kappa", "kappa_spatial", "mu", "pion_source", "plaquette", "polyakov_re", "polyakov_im")
@@ -82,7 +82,7 @@ def measure_rows(field: GaugeField, request: Request, mus: Sequence[float], nois
     if method == "exact":
         results = _exact_values(field, request, mus)
     else:
-        results = (stochastic_values(field, request, mu, noise) for mu in mus)
+        results = (StochasticField(field, request, mu).values(noise) for mu in mus)
     for mu, values in zip(mus, results, strict=True):
         cells = (method, request.kappa, request.kappa_spatial, mu, request.pion_source, plaquette, loop.real, loop.imag)
         vectors = 0 if method == "exact" else request.noise_vectors

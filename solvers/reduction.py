@@ -19,9 +19,11 @@ from .transfer import Block, divide
 GROWTHS = (1000.0, 100.0, 0.0)
 # The error that the checks allow in 2 Σ n(x) / Ω: the first is aimed at, and the second is the most.
 GOAL, TOLERANCE = 1e-11, 1e-8
+LEAST_EIGENVALUE = 1e-9  # of D; rounding alone leaves a smaller one with fewer than seven digits
 # One spectrum serves a range of μ · nt this wide, and costs as much as this many direct evaluations.
-_SPECTRUM_WIDTH = 18.0
+_SPECTRUM_WIDTH = 16.0
 _SPECTRUM_COST = 10
+_NEAR_A_ZERO = 1e-4  # where a factor of the determinant cancels to this, the spectrum is too coarse
 
 
 def singular(mu: float) -> RunError:
@@ -62,9 +64,10 @@ class Reduction:
             except np.linalg.LinAlgError:
                 continue
             charges = 2 * traces.charges() / traces.density.shape[1]
-            # Rounding the largest n(x) is an error too, even if all slices should happen to agree.
-            defect = np.abs(charges - charges[0]).max() + 1e-16 * np.abs(traces.density).max() ** 2
-            if defect <= (GOAL if growth else TOLERANCE) and np.isfinite(log_det + traces.scalar):
+            defect = np.abs(charges - charges[0]).max() / max(1, abs(charges[0]))
+            # A zero mode swamps all slices alike, so they agree on a charge that means nothing.
+            regular = abs(traces.scalar) + np.abs(traces.density).sum() < 1 / LEAST_EIGENVALUE
+            if regular and defect <= (GOAL if growth else TOLERANCE) and np.isfinite(log_det):
                 return log_det, traces
         raise singular(mu)
 
@@ -76,21 +79,25 @@ class Reduction:
         """The reduction formula about the middle of rising `mus`, or None if it fails its check at their ends."""
         nt, m, middle = len(self._slices), self._slices[0].half, (mus[0] + mus[-1]) / 2
         try:
-            chain, log_det = self._chain(middle, GROWTHS[0])
+            chain, log_det = self._chain(middle, GROWTHS[1])
             spectrum = chain.closing_spectrum()
         except np.linalg.LinAlgError:
             return None
         del chain
         values = []
-        for shift in nt * (np.array(mus) - middle):
+        for mu in mus:
+            shift = nt * (mu - middle)
             moved = math.exp(shift) * spectrum
             factors = 1 - spectrum + moved
-            values.append((log_det + np.log(factors).sum() - m * shift, nt * ((moved / factors).sum() - m)))
-        for end in (0, -1):
-            log_error, charge_error = np.subtract(values[end], self._direct(mus[end]))
-            log_error = complex(log_error.real, math.remainder(log_error.imag, 2 * math.pi))
-            if not (abs(log_error) <= 100 * GOAL and abs(charge_error) * 12 / (m * nt) <= 10 * GOAL):
-                return None
+            value = (log_det + np.log(factors).sum() - m * shift, nt * ((moved / factors).sum() - m))
+            if (np.abs(factors) < _NEAR_A_ZERO * np.abs(moved)).any():
+                value = self._direct(mu)
+            elif mu in (mus[0], mus[-1]):
+                log_error, charge_error = np.subtract(value, self._direct(mu))
+                log_error = complex(log_error.real, math.remainder(log_error.imag, 2 * math.pi))
+                if not (abs(log_error) <= 100 * GOAL and abs(charge_error) * 12 / (m * nt) <= 10 * GOAL):
+                    return None
+            values.append(value)
         return values
 
     def determinants(self, mus: Sequence[float]) -> Iterator[tuple[complex, complex]]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .dense import Matrix
-from .reduction import TOLERANCE, singular
+from .reduction import LEAST_EIGENVALUE, singular
 from .source_determinant import SourceTraces
 from .time_slices import Traces, polyakov_lines
 
@@ -40,7 +40,7 @@ class StaticSpectrum:
         modes = self._modes(mu)
         eigenvalues = 1 - modes
         sizes = np.abs(eigenvalues)
-        if not sizes.min() > 1e-15 / TOLERANCE:
+        if not sizes.min() > LEAST_EIGENVALUE:
             raise singular(mu)
         return 2 * complex(np.log(sizes).sum(), np.angle(eigenvalues).sum()), self._traces(modes, 1 / eigenvalues)
 

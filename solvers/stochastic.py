@@ -40,11 +40,11 @@ def _halves(left: Spinor, right: Spinor) -> Spinor:
     return np.vecdot(left.reshape(shape), right.reshape(shape))
 
 
-def mean_and_error(name: str, samples: Reals) -> Values:
+def _mean_and_error(name: str, samples: Reals) -> Values:
     return {name: samples.mean(), name + "_err": samples.std(ddof=1) / np.sqrt(len(samples))}
 
 
-def unbiased_variance(deviations: Reals, mean_over_sites: Callable[[Reals], Reals]) -> tuple[float, float]:
+def _unbiased_variance(deviations: Reals, mean_over_sites: Callable[[Reals], Reals]) -> tuple[float, float]:
     """The variance over sites and its jackknife error, from independent estimates [vector, site] of zero mean.
 
     Only products of different vectors count, so the noise adds nothing on average.
@@ -79,34 +79,43 @@ class _Estimator:
         variance = "isospin_density_local_variance"
         values: Values = {}
         for name, samples in zip((name for name in TRACES if name != variance), self._means.T, strict=True):
-            values |= mean_and_error(name, samples)
-        values[variance], values[variance + "_err"] = unbiased_variance(
+            values |= _mean_and_error(name, samples)
+        values[variance], values[variance + "_err"] = _unbiased_variance(
             self._deviations, lambda sums: self._lattice.sum(sums) / self._lattice.volume
         )
         return values | {"isospin_density_noise": values["isospin_density_err"] ** 2}
 
 
-def stochastic_values(field: GaugeField, request: Request, mu: float, noise: Noise) -> Values:
-    """The columns at one μ. The noise is the same on any rank grid."""
-    lattice, count, source = field.lattice, request.noise_vectors, request.pion_source
-    operator = WilsonOperator(field, request.kappa, mu, kappa_spatial=request.kappa_spatial, boundary=request.boundary)
-    control, solver = ControlVariate(field, request, mu), DiracSolver(operator, request.max_iterations)
-    normal = ConjugateGradient(operator, False, max_iterations=request.max_iterations) if source else None
-    plain, with_source = (_Estimator(lattice, control, weight, count) for weight in (1, 1 / (1 + source**2)))
-    pion = np.empty(count)
-    for index in range(count):
-        uniform = noise.uniform(lattice, f"measurement {index}", 12)
-        eta = _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
-        approximation = control.apply(eta)
-        plain.add(index, eta, operator._unpack(solver.solve(operator._pack(eta), _TOLERANCE)), approximation)
-        if normal:
-            psi = operator._unpack(
-                normal.solve(operator._pack(operator.apply(eta, dagger=True)), source**2, _TOLERANCE)
-            )
-            with_source.add(index, eta, psi, approximation)
-            # λ² η†(DD† + λ²)⁻¹η is the minimum over ψ of |η − Dψ|² + λ²|ψ|², so the solver's error enters squared.
-            miss = eta - operator.apply(psi)
-            minimum = lattice.sum(np.vdot(miss, miss).real + source**2 * np.vdot(psi, psi).real)
-            pion[index] = 2 * minimum / (source * lattice.volume)
-    rest = with_source.values() | mean_and_error("pion_condensate", pion) if source else {}
-    return complete(request, plain.values(), rest)
+class StochasticField:
+    """The solvers for one field at one μ."""
+
+    def __init__(self, field: GaugeField, request: Request, mu: float) -> None:
+        self._lattice, self._request, self._control = field.lattice, request, ControlVariate(field, request, mu)
+        self._operator = operator = WilsonOperator(
+            field, request.kappa, mu, kappa_spatial=request.kappa_spatial, boundary=request.boundary
+        )
+        limit = request.max_iterations
+        self._solver = DiracSolver(operator, limit)
+        self._normal = ConjugateGradient(operator, False, max_iterations=limit) if request.pion_source else None
+
+    def values(self, noise: Noise) -> Values:
+        """The columns. The noise is the same on any rank grid."""
+        lattice, operator, request = self._lattice, self._operator, self._request
+        count, source = request.noise_vectors, request.pion_source
+        plain, with_source = (_Estimator(lattice, self._control, w, count) for w in (1, 1 / (1 + source**2)))
+        pion = np.empty(count)
+        for index in range(count):
+            uniform = noise.uniform(lattice, f"measurement {index}", 12)
+            eta = _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
+            approximation = self._control.apply(eta)
+            plain.add(index, eta, operator._unpack(self._solver.solve(operator._pack(eta), _TOLERANCE)), approximation)
+            if self._normal:
+                right_side = operator._pack(operator.apply(eta, dagger=True))
+                psi = operator._unpack(self._normal.solve(right_side, source**2, _TOLERANCE))
+                with_source.add(index, eta, psi, approximation)
+                # λ² η†(DD† + λ²)⁻¹η is the least |η − Dψ|² + λ²|ψ|² of any ψ, so the solver's error enters squared.
+                miss = eta - operator.apply(psi)
+                least = lattice.sum(np.vdot(miss, miss).real + source**2 * np.vdot(psi, psi).real)
+                pion[index] = 2 * least / (source * lattice.volume)
+        rest = with_source.values() | _mean_and_error("pion_condensate", pion) if source else {}
+        return complete(request, plain.values(), rest)

@@ -53,7 +53,7 @@ def _sparse(blocks: Matrix, columns: NDArray[np.intp]) -> sparse.csr_array:
     return matrix
 
 
-def _with_spin(colour: Matrix, spin: NDArray[np.generic]) -> Matrix:
+def _with_spin(colour: Matrix, spin: NDArray[np.inexact]) -> Matrix:
     return (colour[..., :, None, :, None] * spin[..., None, :, None, :]).reshape(*colour.shape[:-2], 6, 6)
 
 

@@ -44,6 +44,10 @@ def _text(cell: str) -> str:
     return cell.lstrip()[1:] if cell.lstrip().startswith("'") else cell.strip()
 
 
+def _letters(name: str) -> str:
+    return re.sub(r"[-_\s]", "", name.lower())
+
+
 def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
@@ -190,7 +194,7 @@ def parse_csv(path: Path, text: str, growing: bool, expected: Mapping[str, type]
         return {}
 
     sheet, table = _Sheet(path, rows), {}
-    spelling = {name.lower(): name for name in expected}
+    spelling = {_letters(name): name for name in expected}
     for number, (name, cells) in enumerate(zip(sheet.names, sheet.columns, strict=True), start=1):
         place = f"{path}, line {sheet.header_line}"
         if not name:
@@ -198,7 +202,7 @@ def parse_csv(path: Path, text: str, growing: bool, expected: Mapping[str, type]
                 raise InputError(f"{place}: column {number} has no name")
             continue
         if name not in expected:
-            name = spelling.get(re.sub(r"[-\s]", "_", name.lower()), name)
+            name = spelling.get(_letters(name), name)
         if name in table or UNDECODED.search(name):
             raise InputError(f"{place}: the column {shown(name)} {'is there twice' if name in table else NOT_UTF8}")
         table[name] = sheet.column(name, cells, expected.get(name))

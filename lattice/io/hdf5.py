@@ -38,14 +38,10 @@ def _lay_out(path: Path, shape: Shape, attributes: Mapping[str, Any]) -> int:
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    try:
-        with create(path) as file:
-            file.attrs.update({name: fixed_length(v) if isinstance(v, str) else v for name, v in attributes.items()})
-            links = file.create_dataset("links", (*shape[::-1], 4, 3, 3), _STORED, dcpl=properties, fill_time="never")
-            return int(links.id.get_offset())
-    except RuntimeError as error:  # a write that fails while the file is being closed
-        found = re.search(r"errno = (\d+)", str(error))
-        raise OSError(int(found[1]) if found else None, shown(str(error), 200)) from error
+    with create(path) as file:
+        file.attrs.update({name: fixed_length(v) if isinstance(v, str) else v for name, v in attributes.items()})
+        links = file.create_dataset("links", (*shape[::-1], 4, 3, 3), _STORED, dcpl=properties, fill_time="never")
+        return int(links.id.get_offset())
 
 
 def write_hdf5(path: Path, field: GaugeField, attributes: Mapping[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Open HDF5 files without locks, and so that damage gives a message. Nothing here communicates."""
 
+import io
 import math
 import mmap
 import resource
@@ -20,9 +21,38 @@ _HEAP = b"GCOL\x01\0\0\0"
 _HEAP_ENTRY = struct.Struct("<H6xQ")  # index and size; the heap's own head has its size in the same place
 
 
-def create(path: Path, **options: bool) -> h5py.File:
+class _PatientFile(io.FileIO):
+    """Keeps a failed write to itself, since the HDF5 library may crash after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def create(path: Path, **options: bool) -> Iterator[h5py.File]:
     """In the file format of HDF5 1.8: it has checksums on its structure, and no flag that a crash leaves set."""
-    return h5py.File(path, "w", locking=False, libver=("v108", "v108"), **options)
+    with _PatientFile(path, "w+") as stream:
+        try:
+            with h5py.File(stream, "w", libver=("v108", "v108"), **options) as file:
+                yield file
+        finally:
+            if stream.failure:
+                raise stream.failure
 
 
 @contextmanager

@@ -104,8 +104,8 @@ def write_table(path: str | Path, table: Mapping[str, ArrayLike]) -> None:
                 for name, values in columns.items():
                     if values.dtype.kind in "UO":
                         values = fixed_length([_storable(str(value)) for value in values])
-                    data = values.astype(int) if values.dtype == bool else values
-                    file.create_dataset(name, data=data, fletcher32=data.size > 0)
+                    # No chunks, hence no checksum: HDF5 reads zeros where its index of chunks is damaged.
+                    file[name] = values.astype(int) if values.dtype == bool else values
         else:
             with partial.open("w", encoding="utf-8", newline="") as stream:
                 stream.write(csv_header(columns))

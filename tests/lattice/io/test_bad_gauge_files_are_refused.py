@@ -17,6 +17,7 @@ from denseqcd.lattice.io.soundness import file_faults
 from denseqcd.lattice.io.survey import survey
 from support import gauge_formats as formats
 from support import twins
+from support.full_disk import room_for
 
 SHAPE = (2, 2, 2, 4)
 LINKS = twins.random_links(SHAPE)
@@ -201,15 +202,12 @@ def test_nothing_is_written_that_could_not_be_read(tmp_path, field, format, caus
 
 
 @pytest.mark.parametrize("format", ["hdf5", "nersc", "ildg", "openqcd"])
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, format):
-    def full_disk(descriptor):
-        raise OSError(28, "")
-
-    path = tmp_path / "field"
+@pytest.mark.parametrize("room", [0, 300, 5000])
+def test_a_write_that_runs_out_of_room_leaves_the_old_file(tmp_path, format, room):
+    path, field = tmp_path / "field", GaugeField.cold(Lattice(SHAPE))
     path.write_bytes(b"old")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(RunError, match=f"cannot write {path}: No space left"):
-        write_gauge(path, GaugeField.cold(Lattice(SHAPE)), format)
+    with pytest.raises(RunError, match=f"cannot write {path}: File too large"), room_for(room):
+        write_gauge(path, field, format)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
 
 

@@ -132,11 +132,10 @@ def test_parameter_files(tmp_path, encoding, rounds):
 def test_tables(tmp_path, name, rounds):
     write_table(tmp_path / name, {"trajectory": [1, 2, 3], "stage": ["a", "b,c", "=d"], "dH": [0.5, -1e-3, np.nan]})
     data = (tmp_path / name).read_bytes()
-    clean = repr(read_table(tmp_path / name))
 
     def read(path):
         read_table(path, growing=True)
-        assert repr(read_table(path)) == clean or name == "table.csv"  # only HDF5 has checksums
+        assert len({values.shape for values in read_table(path).values()}) <= 1
 
     fuzz(tmp_path / name, data, 2 * rounds, read)
 

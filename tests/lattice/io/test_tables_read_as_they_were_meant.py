@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from denseqcd.lattice import InputError, read_table, write_table
+from denseqcd.lattice import InputError, RunError, read_table, write_table
 from denseqcd.lattice.io.tables import check_writable, csv_header, csv_row, format_table, table_from_rows
+from support.full_disk import room_for
 
 TABLE = {
     "trajectory": [1, 2, 1000],
@@ -69,7 +70,7 @@ def test_a_spreadsheet_takes_no_text_for_a_formula(text):
     flags=st.sets(st.sampled_from(["truth", "empty rows", "empty columns", "upper", "hint", "no line end", "index"])),
 )
 def test_a_spreadsheets_copy_gives_the_same_table(folder, separator, mark, line_end, encoding, title, quoting, flags):
-    rows = [[name.upper() if "upper" in flags else name for name in TABLE]]
+    rows = [[name.replace("H", " H").upper() if "upper" in flags else name for name in TABLE]]
     for n, stage, accepted, *reals in zip(*TABLE.values(), strict=True):
         accepted = str(bool(accepted)).upper() if "truth" in flags else accepted
         rows += [[n, stage, accepted, *(repr(x).upper().replace(".", mark) for x in reals)]]
@@ -162,6 +163,16 @@ def test_a_table_may_have_no_rows(folder):
     for name in ("t.csv", "t.h5"):
         write_table(folder / name, {"x": np.zeros(0), "text": np.zeros(0, str)})
         assert_same(read_table(folder / name), {"x": [], "text": []})
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.h5"])
+@pytest.mark.parametrize("room", [0, 300, 5000])
+def test_a_write_that_runs_out_of_room_leaves_the_old_table(tmp_path, name, room):
+    write_table(tmp_path / name, TABLE)
+    with pytest.raises(RunError, match=f"cannot write .*{name}: File too large"), room_for(room):
+        write_table(tmp_path / name, {"x": np.arange(2000), "y": np.zeros(2000)})
+    assert_same(read_table(tmp_path / name), TABLE)
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_other_hdf5_files_are_no_tables(tmp_path):

@@ -98,8 +98,8 @@ def _draw_points(axes: "Axes", rows: Table, x: str, y: str, colour: str, marker:
     for chosen, face in ((flags == "ok", colour), (flagged & ~wild, "white"), (wild, "white")):
         if chosen.any():
             limits = axes.dataLim.frozen()
-            style = {"color": colour, "mfc": face, "ms": size, "elinewidth": 1, "alpha": 0.45 if chosen is wild else 1}
-            axes.errorbar(rows[x][chosen], rows[y][chosen], rows[f"{y}_err"][chosen], fmt=marker, **style)
+            style: dict[str, Any] = {"color": colour, "mfc": face, "ms": size, "alpha": 0.45 if chosen is wild else 1}
+            axes.errorbar(rows[x][chosen], rows[y][chosen], rows[f"{y}_err"][chosen], fmt=marker, lw=1, **style)
             if chosen is wild and np.isfinite(limits.intervaly).all():
                 axes.dataLim.intervaly = limits.intervaly
     return bool(flagged.any())

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +33,9 @@ def _resolve(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
         options.file = options.out / RECORD
     values = DEFAULTS | given_values(options)
     stated = take_path(values, "out")
-    own_folder = options.file.parent if options.file and options.file.name == RECORD else None
-    if own_folder and not on_root(world, lambda: any(own_folder.glob("*/checkpoint.h5"))):
-        own_folder = None
-    return values, options.out or stated or own_folder or Path("runs", "scan")
+    file = options.file
+    in_folder = file and file.name == RECORD and on_root(world, lambda: any(file.parent.glob("*/checkpoint.h5")))
+    return values, options.out or stated or (file.parent if in_folder else Path("runs", "scan"))
 
 
 def _analyze(out: Path) -> None:
@@ -61,7 +61,8 @@ def main(words: Sequence[str]) -> int:
     size = check_group_size(stated_size if options.ranks_per_chain is None else options.ranks_per_chain, world.size)
     lists = take_lists(values)
     points = scan_points(lists, values)
-    on_root(world, lambda: [check_writable(out / name) for name in (RECORD, _TABLES["table"], "plots/sign.png")])
+    for name in (RECORD, *_TABLES.values(), "plots/sign.png"):
+        on_root(world, partial(check_writable, out / name))
     waiting = on_root(world, lambda: dearest_first(plan(points, out)))
     check_runnable(waiting, size, world)
     log_plan(out, len(points), waiting, world.size, size)

@@ -54,13 +54,16 @@ def check_group_size(ranks_per_chain: int, ranks: int) -> int:
     return size
 
 
+def _split(comm: MPI.Intracomm, colour: int) -> MPI.Intracomm:
+    return MPI.Intracomm(comm.Split(colour))
+
+
 def check_runnable(tasks: Sequence[Task], size: int, comm: MPI.Intracomm) -> None:
     """Refuse chains that groups of `size` ranks cannot split, hold, measure or start. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     at_once = min(len(tasks), -(-node.size // size))
     node.Free()
-    busy = comm.Split(comm.rank // size < len(tasks))
-    group = comm.Split(comm.rank // size)
+    busy, group = _split(comm, comm.rank // size < len(tasks)), _split(comm, comm.rank // size)
 
     def check() -> None:
         # Memory depends on the lattice and on which terms the operator has.
@@ -146,7 +149,7 @@ def run_chains(
         listener(report)
 
     comm = comm.Dup()
-    group = comm.Split(comm.rank // size)  # neighbours in rank usually share a node
+    group = _split(comm, comm.rank // size)  # neighbours in rank usually share a node
     counter, post = SharedCounter(comm), _Post(comm, comm.size // size - 1, hear)
     while (index := group.bcast(counter.take() if group.rank == 0 else None)) < len(tasks):
         if reason := stop.reason(group):

@@ -5,7 +5,7 @@ EXTRAS ?= mpich,test
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-KERNELS := $(wildcard lattice/kernels/*.pyx lattice/kernels/*.pxi lattice/kernels/*.h)
+KERNELS := $(wildcard lattice/kernels/*.pyx lattice/kernels/*.pxi lattice/kernels/*.h analytics/*.pyx)
 
 .PHONY: install run test test-slow lint clean
 

@@ -48,6 +48,13 @@ def kernel(name, source, flags=(), **macros):
 
 def extensions():
     yield kernel("portable", "portable", ["-O2"])
+    # Cython's own complex type multiplies without the checks for infinities that C99 demands.
+    yield Extension(
+        "denseqcd.analytics.loop_sweep",
+        ["analytics/loop_sweep.pyx"],
+        define_macros=[("CYTHON_CCOMPLEX", "0")],
+        extra_compile_args=[*FLAGS, "-O2"],
+    )
     for isa, (size, flags) in INSTRUCTION_SETS.items():
         yield kernel(f"dirac_{isa}_double", "dirac", flags, VECTOR_BYTES=size, REAL_BYTES=8)
         yield kernel(f"dirac_{isa}_single", "dirac", flags, VECTOR_BYTES=size, REAL_BYTES=4)

@@ -8,6 +8,7 @@ from .flavours import Flavour, StaggeredFlavour
 from .haar import a_f
 from .heavy_dense import heavy_dense_grid, heavy_dense_point
 from .landmarks import heavy_dense_landmarks
+from .loop_simulation import effective_grid
 from .mean_field import mean_field_grid, mean_field_solutions, solve_mean_field
 from .site_partition import site_polynomial
 from .static_field import static_log_determinant, static_propagator
@@ -24,6 +25,7 @@ __all__ = [
     "deconfinement_line",
     "draw_curves",
     "draw_map",
+    "effective_grid",
     "heavy_dense_grid",
     "heavy_dense_landmarks",
     "heavy_dense_point",

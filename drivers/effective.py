@@ -1,0 +1,120 @@
+"""Monte Carlo of the effective Polyakov-loop theory, with the points shared among the ranks."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from denseqcd.analytics import effective_grid
+from denseqcd.analytics.bond_action import ORDERS
+from denseqcd.analytics.journal import discard_journal
+from denseqcd.analytics.loop_simulation import FLAGS, SIZE, SWEEPS, THERMALIZE
+from denseqcd.analytics.simulation_plot import simulation_figure
+from denseqcd.analytics.theory_plots import check_plot_path, overview_layout, save_figure
+from denseqcd.drivers._options import Parser, argument, integer_list
+from denseqcd.drivers._output import deliver, say
+from denseqcd.drivers._program import run
+from denseqcd.drivers._theory_table import add_list, parameters, point_progress
+from denseqcd.lattice.errors import InputError
+from denseqcd.lattice.io.tables import Table, check_writable
+from denseqcd.lattice.parallel import on_root
+
+_LISTS = {
+    "kappa": "hopping parameter",
+    "beta": "inverse gauge coupling",
+    "nt": "time extent",
+    "mu": "quark chemical potential in lattice units",
+}
+_NUMBERS = {
+    "nf": (2, "degenerate flavours"),
+    "size": (SIZE, "spatial extent"),
+    "sweeps": (SWEEPS, "measured sweeps a point, shared by a hot and a cold chain"),
+    "thermalize": (THERMALIZE, "sweeps of each chain before those"),
+    "seed": (0, "from 0 to 2^64 - 1"),
+}
+_SHOWN = ("polyakov_isospin", "polyakov", "polyakov_conj", "isospin_density", "quark_density", "sign")
+
+
+def _one_integer(text: str) -> int:
+    values = integer_list(text)
+    if len(values) > 1:
+        raise InputError(f"give one whole number, not the list {text!r}")
+    return values[0]
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    epilog = "A LIST is 0.5, or 0,0.6,1.3, or 0:2.4:25 for 25 points with both ends."
+    parser = Parser(prog="effective", description=__doc__, epilog=epilog)
+    for name, meaning in _LISTS.items():
+        add_list(parser, name, meaning)
+    add = parser.add_argument
+    add("--order", choices=ORDERS, default="full", help="of the bond action (default full)")
+    for name, (default, meaning) in _NUMBERS.items():
+        add(
+            f"--{name}",
+            type=argument(_one_integer),
+            default=default,
+            metavar="N",
+            help=f"{meaning} (default {default})",
+        )
+    add("--out", type=Path, metavar="TABLE", help="CSV or .h5; the same command resumes after an interruption")
+    add("--plot", type=Path, metavar="FILE", help="a picture: .png, .pdf or .svg")
+    return parser.parse(words)
+
+
+def _check_output(out: Path | None, plot: Path | None, lists: dict[str, list[float]]) -> None:
+    if out:
+        check_writable(out)
+    if plot:
+        check_plot_path(plot)
+        overview_layout({name: len(set(values)) for name, values in lists.items()}, len(_SHOWN), "curves")
+    if out and plot and out.resolve() == plot.resolve():
+        raise InputError("--out and --plot name the same file")
+
+
+def _with_error(value: float, error: float) -> str:
+    """0.3606(44), or the number alone if it has no error."""
+    if not error > 0:
+        return f"{value:.8g}"
+    digits = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{digits}f}({error * 10**digits:.0f})"
+
+
+def _print(table: Table) -> None:
+    varying = [name for name in _LISTS if np.ptp(table[name])]
+    say(", ".join(f"{name} = {table[name][0]}" for name in (*_LISTS, "order", *_NUMBERS) if name not in varying))
+    results = {name: list(map(_with_error, table[name], table[f"{name}_err"])) for name in _SHOWN}
+    deliver({**{name: table[name] for name in varying}, **results, "status": table["status"]}, None)
+
+
+def _report(table: Table, out: Path | None, plot: Path | None, resume: Path | None) -> None:
+    if out:
+        deliver(table, out)
+    else:
+        _print(table)
+    if plot:
+        save_figure(simulation_figure(table, _SHOWN), plot)
+    if resume:
+        discard_journal(resume)
+    for flag, meaning in FLAGS.items():
+        if count := np.count_nonzero(table["status"] == flag):
+            warnings.warn(f"{count} of {len(table['status'])} points have the status {flag}: {meaning}", stacklevel=1)
+
+
+def main(words: Sequence[str]) -> None:
+    options, world = _parse(words), MPI.COMM_WORLD
+    lists, out, plot = parameters(options, list(_LISTS), "a simulation"), options.out, options.plot
+    on_root(world, lambda: _check_output(out, plot, lists))
+    target = out or plot
+    resume = target and target.with_name(f"{target.name}.resume")
+    settings = {name: getattr(options, name) for name in ("order", *_NUMBERS)}
+    with point_progress(resume) as progress:
+        table = effective_grid(**lists, **settings, resume=resume, progress=progress)
+    on_root(world, lambda: _report(table or {}, out, plot, resume))
+
+
+if __name__ == "__main__":
+    run(main)

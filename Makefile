@@ -3,6 +3,10 @@ VENV ?= .venv
 # On a cluster, `make EXTRAS=test` leaves PyPI's MPICH out and uses the site's MPI.
 EXTRAS ?= mpich,test
 
+MPIEXEC ?= mpirun
+# Under `-m mpi4py` a failure on one rank ends all of them.
+MPI_TESTS = python -m mpi4py -m pytest --only-mpi --exitfirst --quiet -p no:cacheprovider
+
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 KERNELS := $(wildcard lattice/kernels/*.pyx lattice/kernels/*.pxi lattice/kernels/*.h analytics/*.pyx)
@@ -17,10 +21,13 @@ $(VENV)/installed: pyproject.toml setup.py $(KERNELS)
 	touch $@
 
 run: install
-	mpirun -n 2 python drivers/hmc.py
+	$(MPIEXEC) -n 2 python drivers/hmc.py
 
 test: install
-	pytest -n 2 --dist worksteal
+	pytest -n 2 --dist worksteal -m 'not slow and not mpi'
+	$(MPIEXEC) -n 2 $(MPI_TESTS) $(shell grep -rl 'mark.mpi' tests --include '*.py')
+	$(MPIEXEC) -n 3 $(MPI_TESTS) $(shell grep -rl 'mark.mpi' tests --include '*.py')
+	$(MPIEXEC) -n 4 $(MPI_TESTS) tests/lattice/test_halos_*.py tests/solvers/test_chain_is_the_same_*.py
 
 test-slow: install
 	pytest -m slow --timeout 0 -v

@@ -13,22 +13,25 @@ from ..lattice.geometry import parse_shape
 from ..lattice.hopping import FLOPS_PER_SITE, SPINOR_COMPONENTS
 from ..lattice.io.tables import Table, table_from_rows
 from ..lattice.layout import OPPOSITE, Field, Precision
+from ..lattice.memory import require_memory
 from ..lattice.noise import Noise
 from ..lattice.rank_grid import shape_text
 from ._benchmark_machine import limits, seconds_a_call
 from ._options import Parser, argument, number
 
+_BYTES_A_SITE = 4000
 
-def add_options(parser: Parser) -> None:
+
+def add_lattice_options(parser: Parser, default: str = "8x8x8x8", grid: bool = True) -> None:
     parser.add_argument(
         "--lattice",
         type=argument(lambda text: [parse_shape(item) for item in text.split(",")]),
-        default="8x8x8x8",
+        default=default,
         metavar="LIST",
-        help="one or more lattices (default: 8x8x8x8)",
+        help=f"one or more lattices (default: {default})",
     )
-    parser.add_argument("--precision", choices=("double", "single"), default="double", help="(default: double)")
-    parser.add_argument("--grid", metavar="XxYxZxT", help="ranks along each axis (default: least surface)")
+    if grid:
+        parser.add_argument("--grid", metavar="XxYxZxT", help="ranks along each axis (default: least surface)")
     parser.add_argument(
         "--seconds",
         type=argument(lambda text: real_number("seconds", number(text), 1e-3, 3600)),
@@ -37,8 +40,14 @@ def add_options(parser: Parser) -> None:
     )
 
 
+def add_options(parser: Parser) -> None:
+    add_lattice_options(parser)
+    parser.add_argument("--precision", choices=("double", "single"), default="double", help="(default: double)")
+
+
 def random_problem(lattice: Lattice, precision: Precision) -> tuple[FermionMatrix, Field]:
     """The matrix that HMC would use on a random field, and a random spinor on all sites."""
+    require_memory(lattice.comm, _BYTES_A_SITE * lattice.volume / lattice.comm.size, f"the benchmark on {lattice}")
     matrix = WilsonOperator(GaugeField.hot(lattice), 0.15, 0.5)._matrix(lattice.even_odd, precision)
     spinor = matrix.layout.pack(Noise(0).gaussian(lattice, "benchmark", SPINOR_COMPONENTS))
     matrix.apply(matrix.zeros(), spinor[matrix.layout.parts[matrix.part]])  # loads the links

@@ -33,9 +33,7 @@ class Blocking:
     carrier: int = 0
     step: int = 0
 
-    def place(
-        self, coordinates: NDArray[np.intp], extents: Sequence[int]
-    ) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def place(self, coordinates: NDArray[np.intp], extents: Sequence[int]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """For sites with coordinates [mu, site]: the coordinates within their blocks, and their lanes."""
         inner, block = np.empty_like(coordinates), np.empty_like(coordinates)
         for mu in sorted(range(4), key=lambda mu: mu == self.carrier):

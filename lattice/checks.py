@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 from .errors import InputError
 
@@ -19,7 +19,7 @@ def _in_range(name: str, value: float, least: float, most: float) -> None:
 
 def real_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     """`value` as a finite float between `least` and `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= 1e300:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 <= cast(float, value) <= 1e300:
         raise InputError(f"{name} must be a finite number, not {value!r}")
     _in_range(name, float(value), least, most)
     return float(value) + 0.0  # turns -0.0 into 0.0

@@ -12,9 +12,9 @@ from .errors import InputError
 from .geometry import Lattice
 from .halo import BACKWARD, FORWARD, Halo
 from .kernels import gauge_kernels
-from .layout import Field
+from .layout import Field, aligned_copy
 from .noise import Noise
-from .stencil import Stencil
+from .stencil import stencil_for
 
 LINK_COMPONENTS = 72
 MOMENTUM_COMPONENTS = 32  # p_a of P = p_a λ_a / 2, for four links
@@ -97,11 +97,21 @@ class GaugeField:
         total = np.einsum("...ii", product).sum() if position == 0 else 0j
         return complex(lattice.sum(total)) * lattice.shape[3] / lattice.volume
 
+    def _is_in_su3(self) -> bool:
+        difference = aligned_copy(self._data, np.float64)
+        self._kernels.reunitarize(difference)
+        difference -= self._data
+        # A matrix of zeros is its own projection, so those are counted.
+        filled = np.count_nonzero(self._data.reshape(-1, 18, self._layout.lanes).any(axis=1)) == 4 * len(
+            self._layout.places
+        )
+        return not self.lattice.sum(int(not (filled and np.abs(difference, out=difference).max() <= 1e-10)))
+
     # What follows is for molecular dynamics, on fields in the kernels' layout.
 
     @cached_property
     def _plaquettes(self) -> Any:
-        stencil = Stencil(self._layout, "all")
+        stencil = stencil_for(self._layout, "all")
         links = Halo(stencil, LINK_COMPONENTS, (FORWARD,))
         return self._kernels.Plaquettes(stencil, links, Halo(stencil, _PASSED_COMPONENTS, (BACKWARD,)))
 

@@ -33,9 +33,7 @@ def parse_shape(value: str | Sequence[int], what: str = "lattice", least: int = 
         extents = [int(word) if re.fullmatch("-?[0-9]{1,18}", word) else word for word in words]
     elif isinstance(value, Sequence | np.ndarray):
         extents = list(value)
-    if len(extents) != 4 or not all(
-        isinstance(n, numbers.Integral) and not isinstance(n, bool) for n in extents
-    ):
+    if len(extents) != 4 or not all(isinstance(n, numbers.Integral) and not isinstance(n, bool) for n in extents):
         raise InputError(f"{what} {value!r} is not four whole extents with time last, such as 8x8x8x4")
     if not all(least <= extent <= MAX_EXTENT for extent in extents):
         raise InputError(f"{what} {shape_text(extents)}: every extent must be from {least} to {MAX_EXTENT}")

@@ -91,7 +91,9 @@ class Halo:
                         self.awaited.append(_flag(block.memory, slot))
                     for phase in range(2) if side in self.sides else ():
                         if not shared[side]:
-                            face = self.incoming[phase, width * stencil.starts[slot] :][: width * stencil.incoming[slot]]
+                            face = self.incoming[phase, width * stencil.starts[slot] :][
+                                : width * stencil.incoming[slot]
+                            ]
                             requests[phase].insert(0, comm.Recv_init(face, ranks[side], _FIRST_TAG + slot))
                         if not shared[1 - side]:
                             face = self.outgoing[slot][phase, : width * stencil.outgoing[slot]]

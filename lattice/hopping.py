@@ -9,7 +9,7 @@ import numpy as np
 from .halo import BACKWARD, Halo
 from .layout import Field, Layout, Part, aligned_copy
 from .rank_grid import largest_block
-from .stencil import Stencil
+from .stencil import Stencil, stencil_for
 
 if TYPE_CHECKING:
     from .kernels.dirac import Hopping
@@ -47,7 +47,7 @@ def link_rows(layout: Layout) -> int:
 
 def hopping_block(layout: Layout, part: Part, couplings: Couplings) -> "Hopping":
     """The hops to the sites of `part`. Its links are zero until they are loaded."""
-    stencil = Stencil(layout, part)
+    stencil = stencil_for(layout, part)
     return layout.kernels.Hopping(
         stencil,
         layout.zeros(8 * 6 * link_rows(layout), part),

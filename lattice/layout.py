@@ -16,6 +16,7 @@ from .kernels.portable import regroup
 
 if TYPE_CHECKING:
     from .geometry import Lattice
+    from .stencil import Stencil
 
 Field = NDArray[Any]
 Precision = Literal["double", "single"]
@@ -70,6 +71,7 @@ class Layout:
         self.parts: dict[Part, slice] = {"all": slice(0, self.size)}
         if lattice.even_odd:
             self.parts |= {"even": slice(0, even), "odd": slice(even, self.size)}
+        self.stencils: dict[Part, Stencil] = {}
         self._origins: dict[tuple[Precision | None, Part], NDArray[np.int32]] = {}
 
     def count(self, part: Part) -> int:

@@ -27,13 +27,9 @@ class Noise:
     event: int = 0
     stream: int = 0
 
-    def _draw(
-        self, sites: NDArray[np.int64], purpose: str, count: int, gaussian: bool
-    ) -> NDArray[np.float64]:
+    def _draw(self, sites: NDArray[np.int64], purpose: str, count: int, gaussian: bool) -> NDArray[np.float64]:
         values = np.empty((sites.size, count))
-        fill_random(
-            values, sites.ravel(), self.seed, self.stream, self.event, name_to_word(purpose), gaussian
-        )
+        fill_random(values, sites.ravel(), self.seed, self.stream, self.event, name_to_word(purpose), gaussian)
         return values.reshape(*sites.shape, count)
 
     def gaussian(self, lattice: Lattice, purpose: str, count: int) -> NDArray[np.float64]:

@@ -57,9 +57,7 @@ def choose_grid(shape: Shape, ranks: int, grid: Shape | None = None) -> Shape:
             raise InputError(f"the rank grid {shape_text(grid)} needs {math.prod(grid)} ranks, not {ranks}")
         for axis, extent, count in zip("xyzt", shape, grid, strict=True):
             if count > extent:
-                raise InputError(
-                    f"the rank grid {shape_text(grid)} has {count} ranks for {extent} sites in {axis}"
-                )
+                raise InputError(f"the rank grid {shape_text(grid)} has {count} ranks for {extent} sites in {axis}")
         return grid
 
     def cost(candidate: tuple[int, ...]) -> tuple[int, ...]:
@@ -72,7 +70,5 @@ def choose_grid(shape: Shape, ranks: int, grid: Shape | None = None) -> Shape:
     best = min(_grids(shape, ranks), key=cost, default=None)
     if best is None:
         counts = ", ".join(map(str, _working_counts(shape, ranks)))
-        raise InputError(
-            f"{ranks} ranks cannot share a {shape_text(shape)} lattice; nearby counts that work: {counts}"
-        )
+        raise InputError(f"{ranks} ranks cannot share a {shape_text(shape)} lattice; nearby counts that work: {counts}")
     return (best[0], best[1], best[2], best[3])

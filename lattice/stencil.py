@@ -53,6 +53,13 @@ class _Sites:
         return _Face(vectors[order], np.argsort(position[order], axis=1), on_face[vectors[order]].sum(axis=1))
 
 
+def stencil_for(layout: Layout, part: Part) -> "Stencil":
+    """The stencil of a part. It is geometry alone, so all fields and operators on a lattice share it."""
+    if part not in layout.stencils:
+        layout.stencils[part] = Stencil(layout, part)
+    return layout.stencils[part]
+
+
 class Stencil:
     """The hops to the sites of `part`, from those of the opposite part."""
 

@@ -39,6 +39,10 @@ class WilsonOperator:
     ) -> None:
         if len(boundary) != 4 or any(sign not in (1, -1) for sign in boundary):
             raise InputError(f"boundary must be four signs, 1 or -1, not {boundary!r}")
+        if not field._is_in_su3():  # the kernels rebuild a link's third row from the other two
+            raise InputError(
+                "the links are not in SU(3) to 1e-10; if they only lack precision, call the field's reunitarize()"
+            )
         self.field = field
         self._couplings = Couplings(
             real_number("kappa", kappa, 0, MAX_KAPPA),

@@ -16,7 +16,7 @@ from ..lattice.layout import Field
 from ..lattice.noise import Noise
 from .cg import Solver
 
-_ROUGH_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,7 @@ def gauge_transformed(links, g):
 
 def plaquette(links):
     u = np.moveaxis(links, 4, 0)
-    loops = [
-        u[mu] @ ahead(u[nu], mu) @ dagger(ahead(u[mu], nu)) @ dagger(u[nu])
-        for nu in range(4)
-        for mu in range(nu)
-    ]
+    loops = [u[mu] @ ahead(u[nu], mu) @ dagger(ahead(u[mu], nu)) @ dagger(u[nu]) for nu in range(4) for mu in range(nu)]
     return np.einsum("...ii", loops).real.mean() / 3
 
 

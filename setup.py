@@ -52,8 +52,9 @@ def extensions():
     yield Extension(
         "denseqcd.analytics.loop_sweep",
         ["analytics/loop_sweep.pyx"],
+        depends=INCLUDES,
         define_macros=[("CYTHON_CCOMPLEX", "0")],
-        extra_compile_args=[*FLAGS, "-O2"],
+        extra_compile_args=FLAGS,
     )
     for isa, (size, flags) in INSTRUCTION_SETS.items():
         yield kernel(f"dirac_{isa}_double", "dirac", flags, VECTOR_BYTES=size, REAL_BYTES=8)

@@ -16,8 +16,8 @@ class Sweeper:
     def sweep(
         self,
         uniform: NDArray[np.float64],
-        cells: NDArray[np.uint16],
-        shares: NDArray[np.float64],
+        cell_table: NDArray[np.uint16],
+        cell_shares: NDArray[np.float64],
         step: float,
         series: NDArray[np.float64],
     ) -> None: ...

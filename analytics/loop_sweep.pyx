@@ -3,12 +3,15 @@
 The weight is Π_sites |Det| · Π_bonds exp(Re φ(x)·Mφ(y)), with the site functions φ of `bond_action` for one kind
 of flavour. A site holds two eigenvalue angles of P, in units of 2π/CELLS. Its update is a jump into a cell drawn
 from a table, then a local step. One sweep in four ends with a trial rotation of all sites by a centre element.
-The caller supplies the random numbers, and arrays of the shapes stated here.
+The caller supplies the random numbers. Arrays are contiguous; their sizes are checked, and their values are not.
 """
 
+cimport cython
 from libc.math cimport M_PI, atan2, cos, exp, log, sin, sqrt
 
 import numpy as np
+
+include "address.pxi"
 
 ctypedef double complex number
 
@@ -16,6 +19,7 @@ cdef enum:
     SIDE = 64
     MOST = 9  # site functions at the highest order
     DRAWS = 7
+    COLUMNS = 7
 
 CELLS = SIDE
 DRAWS_PER_SITE = DRAWS
@@ -106,6 +110,11 @@ cdef inline void arrange(number *functions, number *quark, number *anti, int lev
         functions[7], functions[8] = quark[3] - anti[4], quark[4] - anti[3]
 
 
+cdef double *doubles(object array, Py_ssize_t count, bint writable=False) except? NULL:
+    return <double *>address(array, count * sizeof(double), sizeof(double), writable)
+
+
+@cython.final
 cdef class Sweeper:
     """The sites of one chain.
 
@@ -117,34 +126,32 @@ cdef class Sweeper:
     cdef Py_ssize_t volume
     cdef double couplings[MOST][MOST]
     cdef double powers[2][2][10]
-    cdef const int[:, ::1] neighbours
-    cdef object storage
+    cdef object arrays  # keeps the memory of the pointers below
+    cdef const int *neighbours
     cdef Site *sites
     cdef Site *spare
 
-    def __init__(
-        self,
-        int flavours,
-        const double[:, ::1] couplings,
-        const double[:, :, ::1] powers,
-        const int[:, ::1] neighbours,
-        const double[:, ::1] angles,
-    ):
+    def __init__(self, int flavours, couplings, powers, neighbours, angles):
         cdef Py_ssize_t i, j
-        self.flavours, self.count, self.level = flavours, couplings.shape[0], (couplings.shape[0] - 3) // 2
-        self.volume, self.neighbours = neighbours.shape[0], neighbours
+        if len(couplings) not in (3, 5, 7, MOST):
+            raise ValueError(f"no order has {len(couplings)} site functions")
+        self.flavours, self.count, self.volume = flavours, len(couplings), len(neighbours)
+        self.level = (self.count - 3) // 2
+        cdef const double *values = doubles(couplings, self.count * self.count)
         for i in range(self.count):
             for j in range(self.count):
-                self.couplings[i][j] = couplings[i, j]
-        for i in range(2):
-            for j in range(10):
-                self.powers[i][0][j], self.powers[i][1][j] = powers[i, 0, j], powers[i, 1, j]
-        cdef unsigned char[::1] storage = np.zeros(2 * self.volume * sizeof(Site), np.uint8)
-        self.storage = storage
-        self.sites = <Site *>&storage[0]
+                self.couplings[i][j] = values[i * self.count + j]
+        values = doubles(powers, 40)
+        for i in range(40):
+            self.powers[i // 20][i // 10 % 2][i % 10] = values[i]
+        storage = np.zeros(2 * self.volume * sizeof(Site) // sizeof(double))
+        self.arrays = neighbours, storage
+        self.neighbours = <int *>address(neighbours, 6 * self.volume * sizeof(int), sizeof(int), False)
+        self.sites = <Site *>doubles(storage, len(storage), True)
         self.spare = self.sites + self.volume
+        values = doubles(angles, 2 * self.volume)
         for i in range(self.volume):
-            self.place(&self.sites[i], wrapped(angles[i, 0]), wrapped(angles[i, 1]))
+            self.place(&self.sites[i], wrapped(values[2 * i]), wrapped(values[2 * i + 1]))
 
     cdef inline void place(self, Site *site, double first, double second) noexcept nogil:
         cdef number quark[5]
@@ -169,7 +176,7 @@ cdef class Sweeper:
         """M times the sum of φ over the neighbours of x."""
         cdef number total[MOST]
         cdef number value
-        cdef const int *near = &self.neighbours[x, 0]
+        cdef const int *near = self.neighbours + 6 * x
         cdef int i, j
         for i in range(self.count):
             value = 0
@@ -253,34 +260,30 @@ cdef class Sweeper:
         row[2], row[3] = density.real / self.volume, density.imag / self.volume
         row[4] = 2 * self.flavours * atan2(phase.imag, phase.real) + bonds.imag / 2
 
-    def sweep(
-        self,
-        const double[:, ::1] uniform,
-        const unsigned short[::1] cells,
-        const double[::1] shares,
-        double step,
-        double[:, ::1] series,
-    ):
+    def sweep(self, uniform, cell_table, cell_shares, double step, series):
         """One sweep for each row of `uniform`, which holds DRAWS_PER_SITE·volume + 2 numbers in [0, 1).
 
-        A jump goes to a random entry of `cells`, in which cell k occurs `shares[k]` times. A local step changes
-        each angle by at most `step` ≤ CELLS/2. A row of `series` gets Re L, Im L, the real and imaginary part
-        of the density, the phase of the weight, and the shares of the jumps and of the steps that were taken.
+        A jump goes to a random entry of `cell_table`, in which cell k occurs `cell_shares[k]` times. A local step
+        changes each angle by at most `step` ≤ CELLS/2. A row of `series` gets Re L, Im L, the real and imaginary
+        part of the density, the phase of the weight, and the shares of the jumps and of the steps that were taken.
         """
         cdef number field[MOST]
-        cdef Py_ssize_t n, x, jumps, steps
-        cdef const double *u
+        cdef Py_ssize_t _sweep, x, jumps, steps, sweeps = len(uniform), length = len(cell_table)
+        cdef const double *u = doubles(uniform, sweeps * (DRAWS * self.volume + 2))
+        cdef const unsigned short *cells = <unsigned short *>address(cell_table, 2 * length, 2, False)
+        cdef const double *shares = doubles(cell_shares, SIDE * SIDE)
+        cdef double *row = doubles(series, sweeps * COLUMNS, True)
         cdef Site *site
         cdef double action, first, second
         cdef int cell
         with nogil:
-            for n in range(uniform.shape[0]):
-                u, jumps, steps = &uniform[n, 0], 0, 0
+            for _sweep in range(sweeps):
+                jumps = steps = 0
                 for x in range(self.volume):
                     site = &self.sites[x]
                     self.gather(field, self.sites, x)
                     action = self.action(field, site.functions).real
-                    cell = cells[<Py_ssize_t>(u[0] * cells.shape[0])]
+                    cell = cells[<Py_ssize_t>(u[0] * length)]
                     first, second = wrapped(cell // SIDE + u[1]), wrapped(cell % SIDE + u[2])
                     jumps += self.attempt(
                         site, field, &action, first, second, u[3] * shares[cell] / shares[cell_of(site)]
@@ -291,14 +294,16 @@ cdef class Sweeper:
                     u += DRAWS
                 if u[0] < 0.25:
                     self.rotate(SIDE / 3. if u[0] < 0.125 else -SIDE / 3., u[1])
-                self.measure(&series[n, 0])
-                series[n, 5], series[n, 6] = <double>jumps / self.volume, <double>steps / self.volume
+                self.measure(row)
+                row[5], row[6] = <double>jumps / self.volume, <double>steps / self.volume
+                u, row = u + 2, row + COLUMNS
 
     def mean_functions(self):
         """Re φ, averaged over the sites."""
-        cdef double[::1] total = np.zeros(self.count)
+        means = np.zeros(self.count)
+        cdef double *total = doubles(means, self.count, True)
         cdef Py_ssize_t x, i
         for x in range(self.volume):
             for i in range(self.count):
                 total[i] += self.sites[x].functions[i].real
-        return np.asarray(total) / self.volume
+        return means / self.volume

@@ -51,7 +51,11 @@ class Outcome:
 
 def bytes_per_site(parameters: Parameters) -> int:
     """A bound on the memory of a chain, above that of the interpreter."""
-    return 8000 if parameters.kappa or spatial_kappa(parameters) else 5500
+    if any(int(extent) % 2 for extent in parameters.lattice):
+        return 12000  # lanes stay empty, and quark fields fill all sites
+    if not (parameters.kappa or spatial_kappa(parameters)):
+        return 5500
+    return 9500 if parameters.pion_source else 8000
 
 
 class HybridMonteCarlo:

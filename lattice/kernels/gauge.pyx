@@ -27,7 +27,7 @@ cdef inline void exponential(cvec* e, const vec* p, double step) noexcept nogil:
     cdef cvec q[9]
     cdef cvec square[9]
     cdef cvec c0, c1, c2, highest
-    cdef int i, n, halvings = 0
+    cdef int _, i, n, halvings = 0
     cdef vec t = splat(0), zero = splat(0)
     cdef double largest = 0
     for i in range(ALGEBRA):
@@ -67,7 +67,7 @@ cdef inline void exponential(cvec* e, const vec* p, double step) noexcept nogil:
         e[i] = plus_times(times(c1, q[i]), c2, square[i])
     e[0] = pair(e[0].re + c0.re, e[0].im + c0.im)
     e[4] = pair(e[4].re + c0.re, e[4].im + c0.im)
-    for n in range(halvings):
+    for _ in range(halvings):
         third_row(e + 6, e)
         product_row(square, e, False, e, False, 0)
         product_row(square, e, False, e, False, 1)

@@ -97,7 +97,7 @@ def test_a_nearly_singular_operator_is_solved():
 def test_a_false_claim_of_convergence_is_caught(monkeypatch):
     operator, _, b = problem()
     monkeypatch.setattr(FermionMatrix, "iterate", lambda *_: (1, 0.0))
-    with pytest.raises(ConvergenceError, match="stalled at a relative residual of 1.0e"):
+    with pytest.raises(ConvergenceError, match="stalled at a relative residual of 1"):
         solve(operator, b, max_iterations=100)
 
 

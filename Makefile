@@ -47,4 +47,4 @@ lint: $(VENV)/linters
 	cd build/typing && mypy --config-file ../../pyproject.toml -p denseqcd
 
 clean:
-	rm -rf build dist *.egg-info lattice/kernels/*.so $(VENV)/installed
+	rm -rf build dist *.egg-info lattice/kernels/*.so analytics/*.so $(VENV)/installed

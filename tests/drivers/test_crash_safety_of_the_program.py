@@ -6,7 +6,9 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
+import tomllib
 from collections import Counter
 from contextlib import contextmanager
 
@@ -15,10 +17,20 @@ import pytest
 from denseqcd.drivers.hmc import main
 from denseqcd.lattice import RunError, read_gauge
 from denseqcd.solvers.run_table import RunTable
-from support.programs import command, execute, run_program
+from support.programs import command, execute, launcher, run_program
 from support.runs import QUENCHED, SMALL, options, results, rows, started
 
-MOMENTS = ["checkpoint", "trajectory", "configuration", "start", "later checkpoint"]
+MOMENTS = ["later checkpoint", "trajectory", "configuration", "start", "first checkpoint"]
+# Checkpoints are a second or more apart, and these chains would end before their first.
+HMC_WITH_MANY_CHECKPOINTS = """
+import itertools
+from denseqcd.drivers import _program, hmc
+from denseqcd.solvers.run_folder import RunFolder
+
+due = itertools.cycle([False, False, True])
+RunFolder.checkpoint_is_due = lambda _: next(due)
+_program.run(hmc.main)
+"""
 
 
 def wait_for_moment(job, folder, moment, chance):
@@ -45,8 +57,8 @@ def wait_for_moment(job, folder, moment, chance):
 
     if moment == "start":
         until(is_written(folder / ".lock"))
-    elif moment != "checkpoint":
-        log_lines(chance.randint(1, 6))
+    elif moment != "first checkpoint":
+        log_lines(chance.randint(1, 9))
     if moment.endswith("checkpoint"):
         until(is_written(folder / ".checkpoint.h5.partial"))
     elif moment == "configuration":
@@ -64,8 +76,10 @@ def survive_kills(tmp_path, values, kills, ranks=1):
     while tally["kills"] < kills:
         tally["chains"] += 1
         folder = tmp_path / str(tally["chains"])
-        words, status = command("hmc", *options(values, out=folder), ranks=ranks), None
+        words = [*launcher(ranks), sys.executable, "-c", HMC_WITH_MANY_CHECKPOINTS, *options(values, out=folder)]
+        status = None
         while status != 0:
+            leftovers = unfinished_files(folder)
             with started(words) as job:
                 if is_killed := tally["kills"] < kills:
                     wait_for_moment(job, folder, MOMENTS[tally["launches"] % len(MOMENTS)], chance)
@@ -74,9 +88,15 @@ def survive_kills(tmp_path, values, kills, ranks=1):
             assert "error" not in log.split("BAD TERMINATION")[0] or (ranks > 1 and is_killed), log
             assert "warning" not in log, log
             assert status == 0 or is_killed, log
-            tally.update(launches=1, kills=status != 0, in_saves=any(folder.rglob("*.partial")) and status != 0)
+            tally.update(launches=1, kills=int(status != 0), in_saves=int(bool(unfinished_files(folder) - leftovers)))
         assert results(folder) == expected
+        launches = tomllib.loads((folder / "launches.toml").read_text())["launch"]
+        tally["restart points"] += len({launch["after_trajectory"] for launch in launches})
     return tally
+
+
+def unfinished_files(folder):
+    return {(path, path.stat().st_ctime_ns) for path in folder.rglob("*.partial")}
 
 
 def kill(job, folder):
@@ -89,18 +109,23 @@ def kill(job, folder):
 
 def test_a_few_kills_change_no_bit(tmp_path):
     values = QUENCHED | {"trajectories": 20, "save_every": 1, "measure_every": 5}
-    assert survive_kills(tmp_path, values, 3)["kills"] == 3
+    tally = survive_kills(tmp_path, values, 3)
+    assert tally["kills"] == 3
+    assert tally["restart points"] > 1
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(3600)
 def test_a_hundred_kills_change_no_bit(tmp_path):
     values = SMALL | {"thermalize": 30, "trajectories": 60, "save_every": 1, "measure_every": 10}
     tally = survive_kills(tmp_path, values, 100)
     print(dict(tally))
     assert tally["in_saves"] >= 20
+    assert tally["restart points"] >= 30
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)
 def test_killing_a_rank_or_the_launcher_changes_no_bit(tmp_path):
     assert survive_kills(tmp_path, QUENCHED | {"trajectories": 20, "save_every": 1}, 8, ranks=2)["kills"] == 8
 

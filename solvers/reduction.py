@@ -16,14 +16,19 @@ from .cyclic import CyclicChain
 from .time_slices import TimeSlice, Traces
 from .transfer import Block, divide
 
-GROWTHS = (1000.0, 100.0, 0.0)
 # The error that the checks allow in 2 Σ n(x) / Ω: the first is aimed at, and the second is the most.
 GOAL, TOLERANCE = 1e-11, 1e-8
 LEAST_EIGENVALUE = 1e-9  # of D; rounding alone leaves a smaller one with fewer than seven digits
 # One spectrum serves a range of μ · nt this wide, and costs as much as this many direct evaluations.
 _SPECTRUM_WIDTH = 16.0
 _SPECTRUM_COST = 10
+_SPECTRUM_GROWTH = 100.0
 _NEAR_A_ZERO = 1e-4  # where a factor of the determinant cancels to this, the spectrum is too coarse
+
+
+def growths(nt: int) -> tuple[float, ...]:
+    """The limits on products to try in turn. Long ones pay only where they make the whole lattice one block."""
+    return (1000.0, 100.0, 0.0) if nt <= 8 else (100.0, 0.0)
 
 
 def singular(mu: float) -> RunError:
@@ -57,7 +62,7 @@ class Reduction:
 
     def evaluate(self, mu: float) -> tuple[complex, Traces]:
         """ln det D, up to a multiple of 2πi, and the traces. Raises `RunError` if they cannot be trusted."""
-        for growth in GROWTHS:
+        for growth in growths(len(self._slices)):
             try:
                 with np.errstate(all="ignore"):
                     log_det, traces = self.attempt(mu, growth)
@@ -79,7 +84,7 @@ class Reduction:
         """The reduction formula about the middle of rising `mus`, or None if it fails its check at their ends."""
         nt, m, middle = len(self._slices), self._slices[0].half, (mus[0] + mus[-1]) / 2
         try:
-            chain, log_det = self._chain(middle, GROWTHS[1])
+            chain, log_det = self._chain(middle, _SPECTRUM_GROWTH)
             spectrum = chain.closing_spectrum()
         except np.linalg.LinAlgError:
             return None

@@ -118,9 +118,9 @@ def decomposed(links, kappa):
     return reduction.Reduction(*cut_into_slices(links, kappa, ANTIPERIODIC), kappa)
 
 
-@pytest.mark.parametrize("growths", [reduction.GROWTHS, (0,)])
+@pytest.mark.parametrize("growths", [reduction.growths(32), (0,)])
 def test_every_time_slice_has_the_same_charge(growths, monkeypatch):
-    monkeypatch.setattr(reduction, "GROWTHS", growths)
+    monkeypatch.setattr(reduction, "growths", lambda nt: growths)
     _, traces = decomposed(twins.random_links((2, 2, 2, 32)), 0.175).evaluate(1.1)
     charges = traces.charges()
     assert abs(charges[0]) > 1
@@ -132,9 +132,9 @@ def test_lost_digits_are_noticed_and_won_back(monkeypatch):
     links, kappa = smooth_links((2, 2, 2, 16), 0.3), 0.165
     right = measure(on_one_rank(links), kappa, 1.0)
     assert abs(decomposed(links, kappa).attempt(1.0, 1e30)[0].real - right["log_abs_det"][0]) > 1e-8
-    monkeypatch.setattr(reduction, "GROWTHS", (1e30, 0))
+    monkeypatch.setattr(reduction, "growths", lambda nt: (1e30, 0))
     assert_row_is(measure(on_one_rank(links), kappa, 1.0), {name: right[name][0] for name in ["log_abs_det", *TRACES]})
-    monkeypatch.setattr(reduction, "GROWTHS", (1e30,))
+    monkeypatch.setattr(reduction, "growths", lambda nt: (1e30,))
     with pytest.raises(RunError, match="singular"):
         measure(on_one_rank(links), kappa, 1.0)
 

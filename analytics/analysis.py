@@ -39,6 +39,8 @@ FLAGS = {
     "meaningful value or error. The cost of resolving it grows as 1/sign²",
     "overlap": "too few fields carry the weight of the reweighting, so value and error may both be far off. Simulate "
     "closer to the target, or for longer",
+    "tail": "many trajectories have a large dH, so this mean hangs on rare ones with a large negative dH and is no "
+    "test of the integrator. Other values are not affected, but more steps would raise the acceptance",
     "coarse": "the scan has too few points nearby to check this. Add values of mu",
     "fit": "a single exponential does not describe the hole density within its errors; the error is scaled up by "
     "√(χ²/dof), but corrections to the exponential may exceed it",
@@ -70,6 +72,16 @@ class Analysis:
 
 def _gauge_means(tables: Sequence[Table]) -> Results:
     return {name: quenched_mean(tables, column) for name, column in GAUGE_MEANS.items()}
+
+
+def _boltzmann_mean(histories: Sequence[Table]) -> Estimate:
+    """⟨e^(−dH)⟩, which is 1 in equilibrium if the integrator is reversible and keeps the measure."""
+    mean = quenched_mean([h | {"factor": np.exp(-np.maximum(h["dH"], -300))} for h in histories], "factor")
+    if mean is MISSING:
+        return mean
+    # P(−dH) = e^(−dH) P(dH): the share of the mean that hangs on events too rare to see is that of the large dH.
+    dH = np.concatenate([history["dH"] for history in histories])
+    return mean.flagged({"tail"} if np.mean(dH > math.log(max(len(dH), 20))) > mean.error else ())
 
 
 def _chain_doubts(histories: Sequence[Table], gauge: Results) -> set[str]:
@@ -104,9 +116,7 @@ def _direct_results(ensemble: Ensemble) -> tuple[dict[str, Any], Results, set[st
         results |= {name: at_zero[name] for name in full_theory_means([])}
     else:
         results |= full_theory_means(tables)
-    # ⟨e^(−dH)⟩ = 1 holds in equilibrium if the integrator is reversible and keeps the measure.
-    boltzmann = [h | {"factor": np.exp(-np.maximum(h["dH"], -300))} for h in histories if "dH" in h]
-    results["exp_minus_dH"] = quenched_mean(boltzmann, "factor")
+    results["exp_minus_dH"] = _boltzmann_mean([history for history in histories if "dH" in history])
     if not results["plaquette"].error > 0:  # a chain that stands still has no error of zero
         results = {name: e if e is MISSING else replace(e, error=math.nan, tau=math.nan) for name, e in results.items()}
     counts = {

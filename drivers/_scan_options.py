@@ -21,17 +21,12 @@ RECORD = "scan.toml"
 DEFAULTS = {"measure_every": 2}
 
 
-def _seeds(text: str) -> list[int]:
-    """Exact for seeds of 64 bits."""
-    return [n for item in text.split(",") for n in ([int(item)] if item.strip().isdecimal() else integer_list(item))]
-
-
 def _lattices(text: str) -> list[str]:
     return text.split(",") if any(cross in text for cross in "xX×*") else [text]
 
 
 _CONVERTERS: dict[str, Callable[[str], list[Any]]] = dict.fromkeys(LISTED, number_list)
-_CONVERTERS |= {"lattice": _lattices, "seed": _seeds}
+_CONVERTERS |= {"lattice": _lattices, "seed": integer_list}
 
 
 def scan_parser(description: str | None) -> Parser:

@@ -211,6 +211,14 @@ def test_a_chain_that_stands_still_claims_no_error(tmp_path):
     assert np.isnan(row["plaquette_err"]) and "short" in row["plaquette_flag"]
 
 
+def test_an_exponential_of_dH_that_hangs_on_unseen_events_is_flagged(tmp_path):
+    write_run(tmp_path / "run", count=500, every=0)
+    edit(tmp_path / "run/history.csv", lambda t: t | {"dH": np.where(t["trajectory"] % 5, t["dH"], 30)})
+    row = one_row(tmp_path)
+    assert row["exp_minus_dH"] < 1 - 3 * row["exp_minus_dH_err"]
+    assert (row["exp_minus_dH_flag"], row["plaquette_flag"]) == ("tail", "ok")
+
+
 def test_a_start_out_of_equilibrium_is_flagged_until_it_is_skipped(tmp_path):
     x = write_run(tmp_path / "run", shift=-6 * np.exp(-np.arange(2000) / 60))
     assert "drift" in one_row(tmp_path)["sign_flag"]

@@ -84,9 +84,7 @@ ENSEMBLES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("mu", ENSEMBLES)
 def test_isospin_ensembles_have_the_known_densities_and_signs(tmp_path, mu):
-    scan.main(
-        f"--mu {mu} --thermalize 80 --trajectories 500 --measure-every 5 --save-every 0 --out {tmp_path}".split()
-    )
+    scan.main(f"--mu {mu} --thermalize 80 --trajectories 500 --measure-every 5 --save-every 0 --out {tmp_path}".split())
     row = row_of(read_table(tmp_path / "analysis.csv"))
     for name, (value, error) in ENSEMBLES[mu].items():
         assert_agrees(row, name, value, error, sigmas=3)

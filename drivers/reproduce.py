@@ -1,0 +1,121 @@
+"""Make the data figures of arXiv:1509.00087, each as a picture and a table, and test the paper's claims."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from denseqcd.analytics.paper.cold import simulate_cold
+from denseqcd.analytics.paper.figures import PaperFigure, chosen_figures
+from denseqcd.analytics.paper.presets import EFFECTIVE, PRESETS, Preset
+from denseqcd.analytics.paper.sources import Sources
+from denseqcd.analytics.paper.verdicts import claims_table
+from denseqcd.drivers._options import Parser, argument, number
+from denseqcd.drivers._output import say
+from denseqcd.drivers._program import STOPPED, run
+from denseqcd.drivers._reproduce_report import analyzed_scans, list_figures, show_claims, show_statistics
+from denseqcd.drivers._scan_log import failure_message, following, log_order, log_plan
+from denseqcd.drivers._stopping import add_walltime_option, take_stop
+from denseqcd.drivers._theory_table import point_progress
+from denseqcd.lattice.errors import RunError
+from denseqcd.lattice.io.tables import Table, check_writable, write_table
+from denseqcd.lattice.parallel import on_all, on_root
+from denseqcd.solvers.parameters import parameters_from
+from denseqcd.solvers.scan import check_runnable, run_chains
+from denseqcd.solvers.scan_plan import dearest_first, plan
+
+_CHAINS, _EFFECTIVE, _CLAIMS, _ENSEMBLES = "chains", "effective", "claims.csv", "ensembles.csv"
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(prog="reproduce", description=__doc__)
+    add = parser.add_argument
+    add("figures", nargs="*", metavar="FIGURE", help="a name or number from --list (default: all)")
+    add("--list", action="store_true", help="list the figures")
+    add("--preset", type=str.lower, choices=list(PRESETS), default="quick", help="the ensembles (default quick)")
+    add("--statistics", type=argument(number), default=1.0, metavar="X", help="X times the preset's production")
+    add("--out", type=Path, metavar="DIR", help="the same command resumes there (default runs/reproduce-PRESET)")
+    add("--format", type=str.lower, choices=("png", "pdf", "svg"), default="png", help="of the pictures (default png)")
+    add("--no-chains", action="store_true", help="run no HMC, and draw what the chains have so far")
+    add("--dry-run", action="store_true", help="check everything, and list the chains that would run")
+    add_walltime_option(parser)
+    return parser.parse(words)
+
+
+def _files(figure: PaperFigure, out: Path, ending: str) -> tuple[Path, Path]:
+    return out / f"{figure.name}.{ending}", out / f"{figure.name}.csv"
+
+
+def _check_outputs(figures: Sequence[PaperFigure], out: Path, ending: str) -> None:
+    others = [out / name for name in (_CLAIMS, _ENSEMBLES, f"{_CHAINS}/chain", f"{_EFFECTIVE}/points")]
+    for path in [*(path for figure in figures for path in _files(figure, out, ending)), *others]:
+        check_writable(path)
+
+
+def _simulate_effective(preset: Preset, out: Path) -> Table:
+    say(f"# the effective theory: {preset.effective_points} points of {preset.effective_sweeps} sweeps")
+    with point_progress(out / _EFFECTIVE) as progress:
+        return simulate_cold(preset, out / _EFFECTIVE, progress, MPI.COMM_WORLD)
+
+
+def _draw(figures: Sequence[PaperFigure], sources: Sources, out: Path, ending: str) -> None:
+    """The ranks share the figures."""
+    world, present = MPI.COMM_WORLD, {EFFECTIVE, *(scan.series.role for scan in sources.scans)}
+    if lacking := [figure.name for figure in figures if not present.issuperset(figure.needs)]:
+        warnings.warn(f"not drawn, as their chains have no production yet: {', '.join(lacking)}", stacklevel=1)
+    figures = [figure for figure in figures if figure.name not in lacking]
+
+    def draw_own() -> None:
+        for figure in figures[world.rank :: world.size]:
+            figure.write(sources, *_files(figure, out, ending))
+
+    def judge() -> None:
+        if claims := [(figure.name, claim) for figure in figures for claim in figure.claims(sources)]:
+            write_table(out / _CLAIMS, claims_table(claims))
+            show_claims([claim for _, claim in claims])
+
+    on_all(world, draw_own)
+    show_statistics(sources.scans)
+    on_root(world, judge)
+    say(f"# wrote {len(figures)} figure{'s' * (len(figures) != 1)} to {out}, as NAME.{ending} and NAME.csv")
+
+
+def main(words: Sequence[str]) -> int:
+    options, world = _parse(words), MPI.COMM_WORLD
+    figures, preset = chosen_figures(options.figures), PRESETS[options.preset].scaled(options.statistics)
+    if options.list:
+        list_figures(figures)
+        return 0
+    out, stop = options.out or Path("runs", f"reproduce-{options.preset}"), take_stop(options, {})
+    needs = {need for figure in figures for need in figure.needs}
+    series = preset.needed(needs)
+    points = [parameters_from(chain) for each in series for chain in each.chains()]
+    on_root(world, partial(_check_outputs, figures, out, options.format))
+    tasks = on_root(world, lambda: plan(points, out / _CHAINS))
+    waiting = [] if options.no_chains else on_root(world, lambda: dearest_first(tasks))
+    check_runnable(waiting, 1, world)
+    if tasks and not options.no_chains:
+        log_plan(out / _CHAINS, len(tasks), waiting, min(world.size, len(waiting)), 1)
+    if options.dry_run:
+        log_order(waiting)
+        return 0
+    with stop:
+        effective = _simulate_effective(preset, out) if EFFECTIVE in needs else {}
+        with following(waiting) as listener:
+            reports = run_chains(waiting, 1, stop, world, listener)
+    failed = [report for report in reports if report.state == "failed"]
+    if unfinished := sum(report.state in ("stopped", "waiting") for report in reports):
+        say(f"# stopped with {unfinished} of {len(tasks)} chains unfinished; the same command resumes them")
+    else:
+        scans = on_root(world, lambda: analyzed_scans([task.folder for task in tasks], series, out / _ENSEMBLES))
+        _draw(figures, Sources(preset, scans, effective), out, options.format)
+    if failed:
+        raise RunError(failure_message(waiting, failed, len(tasks)))
+    return STOPPED if unfinished else 0
+
+
+if __name__ == "__main__":
+    run(main)

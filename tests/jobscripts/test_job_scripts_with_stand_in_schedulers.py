@@ -14,7 +14,7 @@ from support.programs import ROOT, execute
 from support.runs import QUENCHED, options, results
 
 SCRIPTS = sorted(str(path.relative_to(JOBSCRIPTS)) for path in JOBSCRIPTS.glob("*/*.sh"))
-RESUBMITTING = [name for name in SCRIPTS if name.endswith(("chain.sh", "scan.sh"))]
+RESUBMITTING = [name for name in SCRIPTS if "run_until_done" in (JOBSCRIPTS / name).read_text()]
 LAUNCHER = 'echo "$1 $2" >launcher; shift 2; "$@"'
 STAND_INS = {
     "srun": LAUNCHER,
@@ -52,8 +52,9 @@ def exits(status):
     return f'echo {status} >"$DENSEQCD_STATUS_FILE"; exit {status}'
 
 
-def test_there_are_four_jobs_for_each_scheduler_and_shellcheck_passes_them():
-    assert len(SCRIPTS) == 8
+def test_both_schedulers_have_the_same_jobs_and_shellcheck_passes_them():
+    slurm, pbs = ({path.stem for path in (JOBSCRIPTS / system).iterdir()} for system in ("slurm", "pbs"))
+    assert slurm == pbs >= {"chain", "scan", "mean_field", "measure"}
     shellcheck = shutil.which("shellcheck", path=f"{sys.prefix}/bin:{os.environ['PATH']}")
     execute([shellcheck, "--external-sources", *map(str, JOBSCRIPTS.rglob("*.sh"))], cwd=ROOT)
 

@@ -12,7 +12,7 @@ from ..lattice.errors import InputError
 from ..lattice.parallel import on_root
 from ..solvers.integrators import SCHEMES
 from ..solvers.parameters import AUTO, Parameters, resolved
-from ..solvers.run_folder import read_parameter_file
+from ..solvers.run_record import read_parameter_file
 from ._options import Parser, argument, integer_list, number, number_list
 
 Convert = Callable[[str], Any]

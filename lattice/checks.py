@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ def _in_range(name: str, value: float, least: float, most: float) -> None:
 def real_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     """`value` as a finite float between `least` and `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 <= cast(float, value) <= 1e300:
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {reprlib.repr(value)}")
     _in_range(name, float(value), least, most)
     return float(value) + 0.0  # turns -0.0 into 0.0
 
@@ -30,7 +31,7 @@ def whole_number(name: str, value: Any, least: float = 0, most: float = math.inf
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{name} must be a whole number, not {value!r}")
+        raise InputError(f"{name} must be a whole number, not {reprlib.repr(value)}")
     _in_range(name, int(value), least, most)
     return int(value)
 
@@ -38,5 +39,5 @@ def whole_number(name: str, value: Any, least: float = 0, most: float = math.inf
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """`value` as one of `choices`, in any letter case."""
     if not isinstance(value, str) or value.lower() not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {reprlib.repr(value)}")
     return value.lower()

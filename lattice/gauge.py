@@ -1,5 +1,6 @@
 """The gauge field, its momenta, and the observables that need no quarks."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,18 @@ from .geometry import Lattice
 from .halo import BACKWARD, FORWARD, Halo
 from .kernels import gauge_kernels
 from .layout import Field, aligned_copy
+from .memory import require_memory
 from .noise import Noise
 from .stencil import stencil_for
 
 LINK_COMPONENTS = 72
 MOMENTUM_COMPONENTS = 32  # p_a of P = p_a λ_a / 2, for four links
 _PASSED_COMPONENTS = 24
+_BYTES_A_SITE = 1400  # the links in both layouts, and the tables
+
+
+def _require_room(lattice: Lattice) -> None:
+    require_memory(lattice.comm, _BYTES_A_SITE * math.prod(lattice.local_shape), f"a gauge field on {lattice}")
 
 
 class GaugeField:
@@ -42,11 +49,13 @@ class GaugeField:
     @classmethod
     def cold(cls, lattice: Lattice) -> "GaugeField":
         """Every link is the unit matrix."""
+        _require_room(lattice)
         return cls(lattice, np.broadcast_to(np.eye(3), (*lattice.local_shape[::-1], 4, 3, 3)))
 
     @classmethod
     def hot(cls, lattice: Lattice, seed: int = 0, stream: int = 0) -> "GaugeField":
         """Every link is drawn from the Haar measure, the same on any rank grid."""
+        _require_room(lattice)
         noise = Noise(whole_number("seed", seed, 0, 2**64 - 1), stream=stream)
         values = noise.gaussian(lattice, "hot start", LINK_COMPONENTS).view(np.complex128)
         field = cls(lattice, values.reshape(*values.shape[:4], 4, 3, 3))

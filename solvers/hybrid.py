@@ -54,7 +54,7 @@ def bytes_per_site(parameters: Parameters) -> int:
     if any(int(extent) % 2 for extent in parameters.lattice):
         return 12000  # lanes stay empty, and quark fields fill all sites
     if not (parameters.kappa or spatial_kappa(parameters)):
-        return 5500
+        return 4500
     return 9500 if parameters.pion_source else 8000
 
 

@@ -23,7 +23,6 @@ from .launch import describe_launch
 from .parameters import PHYSICS, Parameters, resolved
 from .run_lock import RunLock
 from .run_record import HISTORY, MEASUREMENTS, check_run, start_file, write_record
-from .run_record import read_parameter_file as read_parameter_file
 from .run_table import Mark, RunTable
 
 T = TypeVar("T")

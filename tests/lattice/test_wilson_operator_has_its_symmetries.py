@@ -1,4 +1,5 @@
 import math
+import resource
 
 import numpy as np
 import pytest
@@ -116,3 +117,10 @@ def test_links_outside_su3_are_refused():
     links[1, ..., 3, :, :] *= -1  # an antiperiodic sign, stored with the links
     with pytest.raises(InputError, match=r"not in SU\(3\)"):
         WilsonOperator(GaugeField(Lattice("2x2x2x2"), links), 0.1)
+
+
+@pytest.mark.parametrize("start", [GaugeField.hot, GaugeField.cold])
+def test_a_field_that_cannot_fit_is_refused_at_once(start, monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (10**10, 10**10))
+    with pytest.raises(InputError, match="a gauge field on"):
+        start(Lattice("96x96x96x96"))

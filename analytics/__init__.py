@@ -11,6 +11,7 @@ from .landmarks import heavy_dense_landmarks
 from .loop_simulation import effective_grid
 from .mean_field import mean_field_grid, mean_field_solutions, solve_mean_field
 from .site_partition import site_polynomial
+from .spatial_expansion import SpatialExpansion
 from .static_field import static_log_determinant, static_propagator
 from .theory_plots import draw_curves, draw_map, with_units
 
@@ -18,6 +19,7 @@ __all__ = [
     "Analysis",
     "EffectiveTheory",
     "Flavour",
+    "SpatialExpansion",
     "StaggeredFlavour",
     "a_f",
     "analyze",

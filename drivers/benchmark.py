@@ -13,7 +13,7 @@ from denseqcd.lattice.io.tables import check_writable
 from denseqcd.lattice.parallel import on_root
 
 # Each is a module _benchmark_NAME with `add_options(parser)` and a collective `measure(options)`.
-BENCHMARKS = ("hopping", "cg", "trajectory", "scaling", "machine", "exact", "mean-field")
+BENCHMARKS = ("hopping", "cg", "trajectory", "scaling", "machine", "exact", "mean-field", "effective")
 
 
 def main(words: Sequence[str]) -> None:

@@ -36,7 +36,7 @@ def seconds_a_call(work: Callable[[], object], comm: MPI.Intracomm, seconds: flo
 
 def limits(comm: MPI.Intracomm, isa: str, precision: str, seconds: float) -> dict[str, float]:
     """GFlop/s and GB/s of one rank, while all ranks do the same."""
-    multiply_adds, rounds = dirac_kernels(isa, precision).multiply_adds, 200_000
+    multiply_adds, rounds = dirac_kernels(isa, precision).multiply_adds, 50_000
     flops, _ = multiply_adds(rounds, 0.5)
     peak = flops / seconds_a_call(lambda: multiply_adds(rounds, 0.5), comm, seconds)
     stream = aligned_zeros((max(_STREAM_BYTES // comm.size, 2**25) // 2**12, 2**9), float)

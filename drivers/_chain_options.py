@@ -68,9 +68,7 @@ _GROUPS: dict[str, dict[str, tuple[Convert, str, str]]] = {
 
 def add_chain_options(parser: Parser, lists: Mapping[str, Convert] | None = None) -> None:
     """Add an option for each of `Parameters`. Those named in `lists` take a list, read by its converter."""
-    parser.add_argument(
-        "file", nargs="?", type=Path, metavar="RUN.toml", help="parameters; options override it"
-    )
+    parser.add_argument("file", nargs="?", type=Path, metavar="RUN.toml", help="parameters; options override it")
     defaults = resolved(Parameters()) | {"kappa_spatial": "kappa"}
     for title, options in _GROUPS.items():
         group = parser.add_argument_group(title)

@@ -83,6 +83,7 @@ class Halo:
                     slot, memory, starts = 2 * mu + side, theirs[1 - side], offers[1 - side][1]
                     room = slice(width * starts[slot], width * starts[slot + 1])
                     if shared[1 - side]:
+                        assert memory is not None
                         self.outgoing[slot] = _buffers(memory, dtype)[:, room]
                         self.raised.append(_flag(memory, slot))
                     else:

@@ -33,8 +33,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Field:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)
 
 
 def aligned_copy(values: NDArray[Any], dtype: DTypeLike) -> Field:

@@ -112,9 +112,7 @@ class Parameters:
             if any(b <= a for a, b in pairwise((0, *shifts))):
                 raise InputError(f"mass_shifts must be positive and rise, not {list(shifts)}")
         if inner is not None:
-            inner = tuple(
-                whole_number("inner_steps", n, 1, MAX_STEPS) for n in _sequence("inner_steps", inner)
-            )
+            inner = tuple(whole_number("inner_steps", n, 1, MAX_STEPS) for n in _sequence("inner_steps", inner))
             if not 1 <= len(inner) <= len(shifts or ()) + 1:
                 raise InputError(
                     "inner_steps needs one entry for the gauge level, after at most one for each of the "

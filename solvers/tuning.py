@@ -42,8 +42,10 @@ class Tuner:
     @property
     def algorithm(self) -> Algorithm:
         """That of production, once thermalisation is over."""
-        frozen = self.state["frozen"].items()
-        return Algorithm(**{name: tuple(v) if isinstance(v, list) else v for name, v in frozen})
+        frozen = self.state["frozen"]
+        return Algorithm(
+            frozen["integrator"], frozen["steps"], tuple(frozen["inner_steps"]), tuple(frozen["mass_shifts"])
+        )
 
     def record(self) -> dict[str, Any]:
         return dict(self.state["frozen"])

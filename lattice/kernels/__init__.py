@@ -33,16 +33,12 @@ class GaugeKernels(Protocol):
 
 def choose_instruction_set(comm: MPI.Intracomm, wanted: str | None) -> str:
     """The wanted one, that of DENSEQCD_ISA, or the fastest that every rank's processor has. Collective."""
-    offers, wishes = zip(
-        *comm.allgather((instruction_sets(), wanted or os.environ.get("DENSEQCD_ISA"))), strict=True
-    )
+    offers, wishes = zip(*comm.allgather((instruction_sets(), wanted or os.environ.get("DENSEQCD_ISA"))), strict=True)
     common = [name for name in offers[0] if all(name in offer for offer in offers)]
     if not common:
         raise InputError("the ranks run on processors with no instruction set in common")
     if wishes[0] and wishes[0] not in common:
-        raise InputError(
-            f"the instruction set {wishes[0]!r} is not available; choose from {', '.join(common)}"
-        )
+        raise InputError(f"the instruction set {wishes[0]!r} is not available; choose from {', '.join(common)}")
     return wishes[0] or common[-1]
 
 

@@ -3,6 +3,7 @@
 No flag depends on the building host, so a build on a login node runs on any compute node.
 """
 
+import multiprocessing
 import os
 import platform
 import shutil
@@ -68,17 +69,21 @@ class BuildKernels(build_ext):
     def build_extensions(self):
         folder = Path(self.build_temp)
         folder.mkdir(parents=True, exist_ok=True)
-        for extension in self.extensions:
-            copy = folder / f"{extension.name.rpartition('.')[2]}.pyx"
-            shutil.copy2(extension.sources[0], copy)
-            (translated,) = cythonize(
-                Extension(extension.name, [str(copy)]),
-                include_path=[str(KERNELS)],
-                compiler_directives=DIRECTIVES,
-                quiet=True,
-            )
-            extension.sources = translated.sources
         self.parallel = self.parallel or min(8, os.cpu_count() or 1)
+        copies = []
+        for extension in self.extensions:
+            copy = shutil.copy2(extension.sources[0], folder / f"{extension.name.rpartition('.')[2]}.pyx")
+            copies.append(Extension(extension.name, [str(copy)]))
+        translated = cythonize(
+            copies,
+            include_path=[str(KERNELS)],
+            compiler_directives=DIRECTIVES,
+            nthreads=self.parallel if multiprocessing.get_start_method() == "fork" else 0,
+            quiet=True,
+        )
+        for extension, result in zip(self.extensions, translated, strict=True):
+            assert result.name == extension.name
+            extension.sources = result.sources
         super().build_extensions()
 
 

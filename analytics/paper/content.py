@@ -112,7 +112,7 @@ def _draw_data(axes: "Axes", trace: Trace, x: str, logarithmic: bool) -> Any:
         axes.plot(across, np.where(shown, up, np.nan), color=colour, linestyle=trace.line, linewidth=0.6)
     for rows, face in ((shown & doubtful, "white"), (shown & ~doubtful, colour)):
         axes.errorbar(across[rows], up[rows], error[rows], markerfacecolor=face, elinewidth=0.9, zorder=3, **style)
-    return axes.plot([], [], markerfacecolor=colour if (shown & ~doubtful).any() else "white", **style)[0]
+    return axes.plot([], [], markerfacecolor="white" if doubtful.mean() > 0.5 else colour, **style)[0]
 
 
 def _draw_curves(axes: "Axes", panel: Curves) -> None:

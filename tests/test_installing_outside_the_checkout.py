@@ -15,12 +15,12 @@ def test_the_installed_command_runs_a_chain(tmp_path, source):
     execute(["git", "clone", "--quiet", str(ROOT), str(clone)])
     execute([sys.executable, "-m", "venv", str(tools.parent)])
     install = [str(tools / "python"), "-m", "pip", "install", "--quiet"]
-    url = f"git+{clone.as_uri()}"
+    wanted = [f"git+{clone.as_uri()}", "mpich"]  # older pips take no extra with a local git URL
     if source != "git":
         execute([*install, "build"], timeout=600)
         execute([str(tools / "python"), "-m", "build", f"--{source}", str(clone)], timeout=1800)
-        url = next((clone / "dist").iterdir()).as_uri()
-    execute([*install, f"denseqcd[mpich] @ {url}"], timeout=1800)
+        wanted = ["denseqcd[mpich] @ " + next((clone / "dist").iterdir()).as_uri()]
+    execute([*install, *wanted], timeout=1800)
 
     words = [str(tools / "denseqcd"), "hmc", "--thermalize", "1", "--trajectories", "1", "--out", "run"]
     execute([str(tools / "mpirun"), "-n", "2", *words], cwd=tmp_path)

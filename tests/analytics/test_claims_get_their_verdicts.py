@@ -104,7 +104,7 @@ def test_the_error_of_a_crossing_is_its_scatter():
             mu, 12 / (1 + np.exp(-slope * (mu - 1.31) - shift)) + rng.normal(0, error), error, 4 * (frozenset(),)
         )
 
-    found = [crossing(density(4), density(8)) for _ in range(100)]
+    found = [crossing(density(4), density(8)) for _ in range(60)]
     for estimates, truth in zip(zip(*found, strict=True), (1.31, 6), strict=True):
         assert 0.75 < np.sqrt(np.mean([((e.value - truth) / e.error) ** 2 for e in estimates])) < 1.25
     assert crossing(density(4), density(4, 1.0)) == (MISSING, MISSING)

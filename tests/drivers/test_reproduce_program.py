@@ -47,9 +47,9 @@ def files(folder):
 
 
 def test_a_stopped_and_extended_run_gives_the_tables_of_an_unbroken_one_on_two_ranks(tiny, capsys):
-    words = ["1", "20", "--statistics", "1.2", "--out", "ranks"]
+    words = ["17", "20", "--statistics", "1.2", "--out", "ranks"]
     shown = execute([*launcher(2), sys.executable, "-c", ON_RANKS, *words], PYTHONPATH=str(ROOT / "tests")).stdout
-    assert shown.count("cross at n_I = 6") == 1
+    assert shown.count("matches the simulation at β = 5") == 1
     assert {path.read_bytes()[:4] for path in Path("ranks").glob("*.png")} == {b"\x89PNG"}
 
     assert main("1 --out one --walltime 0.001") == 75
@@ -60,19 +60,20 @@ def test_a_stopped_and_extended_run_gives_the_tables_of_an_unbroken_one_on_two_r
     assert main("1 --out one") == 0
     assert "3 finished" in capsys.readouterr().out
     assert shared and shared.items() < files("one/chains").items()
-    assert main("1 20 --statistics 1.2 --out one") == 0
-    for name in ("avisodensvarnt", "mfeffvsmcefflangelage", "claims", "ensembles"):
+    assert main("17 20 --statistics 1.2 --out one") == 0
+    for name in ("polyakovloopfulleffcmp", "mfeffvsmcefflangelage", "claims", "ensembles"):
         assert Path(f"one/{name}.csv").read_text() == Path(f"ranks/{name}.csv").read_text()
 
     table = read_table("one/avisodensvarnt.csv")
     (row,) = np.flatnonzero((table["source"] == "hmc") & (table["nt"] == 4) & (table["mu"] == 1.5))
     measured = read_table("one/chains/2x2x2x4_beta5_kappa0.15_mu1.5_seed1/measurements.csv")["isospin_density"]
-    assert (table["measurements"][row], table["isospin_density"][row]) == (6, pytest.approx(measured.mean()))
+    assert (table["measurements"][row], table["isospin_density"][row]) == (5, pytest.approx(measured.mean()))
     claims = read_table("one/claims.csv")
-    assert claims["figure"].tolist() == 2 * ["avisodensvarnt"] + ["mfeffvsmcefflangelage"]
+    assert claims["figure"].tolist() == ["polyakovloopfulleffcmp", "mfeffvsmcefflangelage"]
+    assert read_table("one/ensembles.csv")["measurements"].tolist() == [6, 6, 6]
 
     done = files("one/chains") | files("one/effective")
-    assert main("1 20 --statistics 1.2 --out one") == main("1 --statistics 9 --no-chains --out one") == 0
+    assert main("17 20 --statistics 1.2 --out one") == main("1 --statistics 9 --no-chains --out one") == 0
     assert files("one/chains") | files("one/effective") == done
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..lattice import InputError
+from ..lattice import InputError, RunError
 from ..lattice.io.tables import Table, table_from_rows
 from ..solvers import Chain
 from ..solvers.parameters import parameters_from
@@ -53,6 +53,8 @@ def measure(options: argparse.Namespace) -> Table:
     # In equilibrium this has the mean of `accepted`, and scatters far less.
     weights = np.exp(-np.abs(history["dH"]))
     acceptance, seconds = np.mean(2 * weights / (1 + weights)), np.median(history["seconds"])
+    if not acceptance:
+        raise RunError("no trajectory came near being accepted; thermalise for longer, or take more steps")
     algorithm = {k: " ".join(map(str, v)) if isinstance(v, list) else v for k, v in (chain._tuned() or {}).items()}
     row = setting(lattice) | algorithm | {"iterations": history["iterations"].mean(), "acceptance": acceptance}
     row |= {"seconds": seconds, "seconds_accepted": seconds / acceptance, "bytes_a_site": round(memory)}

@@ -19,7 +19,6 @@ from .kernels import choose_instruction_set
 from .layout import Layout, Precision
 from .parallel import communicator
 from .rank_grid import Shape, block_edges, choose_grid, largest_block, shape_text
-from .shared_memory import is_crowded
 
 MAX_EXTENT = 4096
 MAX_LOCAL_SITES = 2**27  # tables index sites with 32 bits
@@ -112,10 +111,6 @@ class Lattice:
         for block, part in self.comm.allgather((self.block, local)):
             whole[block] = part
         return whole
-
-    @cached_property
-    def _crowded(self) -> bool:
-        return is_crowded(self.comm)
 
     def _layout(self, precision: Precision = "double") -> Layout:
         """How the kernels arrange this rank's sites."""

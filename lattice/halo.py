@@ -59,7 +59,6 @@ class Halo:
         self.start: list[Callable[[], object]] = []  # by phase; empty if no face goes through MPI
         self.wait: list[Callable[[], object]] = []
         self.poll = partial(lattice.comm.Iprobe, MPI.ANY_SOURCE, _FIRST_TAG - 1)  # lets MPI progress in a long wait
-        self.crowded = lattice._crowded
         if lattice.comm.size > 1:
             self._connect(stencil)
 

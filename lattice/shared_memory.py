@@ -66,10 +66,3 @@ class SharedBlock:
     def __exit__(self, *_: object) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
-
-
-def is_crowded(comm: MPI.Intracomm) -> bool:
-    """Whether the ranks on this node outnumber the cores that they may use. Collective."""
-    cores = os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
-    here = [allowed for node, allowed in comm.allgather((node_name(), cores)) if node == node_name()]
-    return len(here) > len(set().union(*here))

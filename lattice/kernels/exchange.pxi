@@ -18,8 +18,13 @@ cdef extern from *:
     uint64_t read_flag(const uint64_t* flag) noexcept nogil
     void relax() noexcept nogil
 
-# A rank spins on a flag for this long, and then sleeps, so that ranks which share a core still get on.
-cdef double SPIN_SECONDS = 3e-4, CROWDED_SPIN_SECONDS = 2e-6
+# A rank spins on a flag for a while, and then sleeps. Where ranks share a core, spinning only keeps the awaited
+# rank from running. So after a few spins in vain it is cut short, apart from a rare try that notices a change.
+cdef double SPIN_SECONDS = 3e-4, SHORT_SPIN_SECONDS = 2e-6
+cdef enum:
+    MOST_VAIN_SPINS = 3
+    RETRY_EVERY = 64
+cdef uint64_t vain_spins = 0
 
 
 cdef double now() noexcept nogil:
@@ -34,7 +39,6 @@ cdef class Exchange:
     cdef object halo, start, wait
     cdef int width, raised_count, awaited_count
     cdef bint sides[2]
-    cdef double patience
     cdef uint64_t number
     cdef real* outgoing[2][8]
     cdef real* buffers[2]
@@ -49,7 +53,6 @@ cdef class Exchange:
         self.width = width
         self.start = halo.start or None
         self.wait = halo.wait or None
-        self.patience = CROWDED_SPIN_SECONDS if halo.crowded else SPIN_SECONDS
         for side in halo.sides:
             self.sides[side] = True
         for phase in range(2):
@@ -102,12 +105,14 @@ cdef class Exchange:
         return 0
 
     cdef int watch(self, const uint64_t* flag) except -1:
-        cdef double waited, start = now()
+        global vain_spins
+        cdef bint hopeful = vain_spins < MOST_VAIN_SPINS or vain_spins % RETRY_EVERY == 0
+        cdef double waited = 0, start = now(), patience = SPIN_SECONDS if hopeful else SHORT_SPIN_SECONDS
         cdef timespec nap
         nap.tv_sec = 0
         while read_flag(flag) < self.number:
             waited = now() - start
-            if waited < self.patience:
+            if waited < patience:
                 relax()
                 continue
             nap.tv_nsec = <long>(1e9 * min(waited / 4, 2e-3))
@@ -116,4 +121,5 @@ cdef class Exchange:
             if waited > 1e-2:
                 self.halo.poll()
                 PyErr_CheckSignals()
+        vain_spins = 0 if waited < patience else vain_spins + 1
         return 0

@@ -138,12 +138,12 @@ PRESETS = {
                     role=SIZES,
                     lattice=f"4x4x4x{nt}",
                     mu=_DENSE,
-                    replicas=2,
+                    replicas=4,
                     thermalize=500,
                     measure_every=10,
-                    measurements=300,
+                    measurements=500,
                 )
-                for nt in (8, 12, 16)
+                for nt in (6, 8)
             ),
             Series(
                 **_LIGHTER,

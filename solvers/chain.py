@@ -8,6 +8,7 @@ import copy
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,16 +21,19 @@ from ..lattice.gauge import GaugeField
 from ..lattice.geometry import Lattice
 from ..lattice.io.gauge_files import read_gauge
 from ..lattice.io.tables import Table, table_from_rows
+from ..lattice.job import RankWarning
 from ..lattice.noise import Noise
 from ..lattice.parallel import on_root
 from .footprint import require_room
 from .hybrid import HybridMonteCarlo
 from .measurement import check_measurable, measure_in_chain
-from .parameters import Parameters, noise_stream
+from .parameters import Parameters, ensemble_name, noise_stream
 from .run_folder import RunFolder
 from .run_record import HISTORY, MEASUREMENTS
 from .stopping import Stop, interrupts_together
 from .tuning import Tuner
+
+_STUCK = 20
 
 
 class Chain:
@@ -62,6 +66,7 @@ class Chain:
         self._rows: dict[str, list[dict[str, Any]]] = {HISTORY: [], MEASUREMENTS: []}
         self._seconds = {"measurements": 0.0, "files": 0.0}
         self._writers = 0
+        self._rejections = 0  # in a row
         self._folder = None if out is None else RunFolder(Path(out), lattice, parameters)
         if self._folder:
             self._folder.check_free()
@@ -240,6 +245,7 @@ class Chain:
         else:
             outcome = self._hmc.trajectory(self._tuner.algorithm, self.parameters.tau, noise)
         self.trajectory += 1
+        self._watch(outcome.accepted)
         loop, plaquette = self.field.polyakov_loop(), self.field.plaquette()
         seconds = time.perf_counter() - start
         self._stop._took("trajectory", seconds)
@@ -254,6 +260,17 @@ class Chain:
             "iterations": outcome.iterations,
             "seconds": seconds,
         }
+
+    def _watch(self, accepted: bool) -> None:
+        self._rejections = 0 if accepted else self._rejections + 1
+        if self._rejections == _STUCK and self._lattice.comm.rank == 0:
+            warnings.warn(
+                f"the chain {ensemble_name(self.parameters)} is stuck: {_STUCK} rejections in a row, up to trajectory "
+                f"{self.trajectory}. Let a longer thermalisation tune the algorithm, or take more steps; a pion "
+                "source helps if the iterations show near-zero modes",
+                RankWarning,
+                stacklevel=1,
+            )
 
     def _store(self, row: dict[str, Any]) -> None:
         folder, number = self._folder, self.trajectory

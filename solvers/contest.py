@@ -19,7 +19,9 @@ _ENDS_COST = 0.7  # heat bath and energies, in steps
 _LEAST_ACCEPTANCE = 0.8  # below this, rejections come in runs and cost more than they seem to
 _CORRELATION = 1.7  # readings of H along one trajectory scatter this much less in variance than dH does
 _POOLING = 0.15  # trials whose step sizes differ by about this fraction count for one another
+_UNSTABLE = 5.0  # a scatter of dH
 _TRIALS_EACH = 3
+_HARD_SOLVE = 1000  # iterations
 _HOPELESS = 1.7  # a contender that seems this many times dearer than the best gets no more trials
 
 # In pure gauge theory dH scatters by about this times √(sites) (step √β)^order.
@@ -63,12 +65,14 @@ def sites(parameters: Parameters) -> int:
     return math.prod(map(int, parameters.lattice))
 
 
-def _shifts(iterations: float, count: int) -> tuple[float, ...]:
+def _shifts(iterations: float, count: int, depth: float = 1) -> tuple[float, ...]:
     """Shifts that cut the spectrum of M†M, which ends near 2, into equal ratios.
+
+    `depth` extends it downwards, for single near-zero modes, which the iterations hardly show.
 
     They are rounded to 1, 2 or 5 times a power of ten, so that one CG iteration more or less changes nothing.
     """
-    condition = max(iterations / 10, 3) ** 2
+    condition = depth * max(iterations / 10, 3) ** 2
     thirds = sorted({round(3 * math.log10(2 * condition ** (-i / (count + 1)))) for i in range(1, count + 1)})
     return tuple(float(f"{(1, 2, 5)[third % 3]}e{third // 3}") for third in thirds)
 
@@ -80,8 +84,11 @@ def contenders(parameters: Parameters, iterations: float) -> list[Contender]:
         return [Contender(name) for name in integrators + ["omelyan4"] * (not parameters.integrator)]
     if parameters.mass_shifts is not None or parameters.inner_steps is not None:
         splittings = [tuple(parameters.mass_shifts or ())]
+    elif iterations > _HARD_SOLVE:
+        deep, shallow = _shifts(iterations, 3, depth=100), _shifts(iterations, 3)
+        return [Contender(integrators[-1], deep), *(Contender(integrators[0], s, True) for s in (shallow, deep))]
     else:
-        thresholds = ((1000, (3, 2, 1)), (300, (2, 1)), (100, (1, 0)), (50, (0, 1)), (0, (0,)))
+        thresholds = ((300, (2, 1)), (100, (1, 0)), (50, (0, 1)), (0, (0,)))
         counts = next(counts for least, counts in thresholds if iterations > least)
         splittings = [_shifts(iterations, count) for count in counts]
     field = [Contender(name, shifts, bool(shifts)) for shifts in splittings for name in integrators[:1]]
@@ -133,6 +140,8 @@ class Contest:
     def best_steps(self, index: int, explore: bool) -> int:
         """The cheapest count near those tried. Only exploring may go below them."""
         tried = [trial.steps for trial in self.trials[index]]
+        if min(trial.scatter for trial in self.trials[index]) > _UNSTABLE:  # no power law holds yet
+            return min(2 * max(tried), MAX_STEPS)
         fewest = max(1, min(tried) * 2 // 3) if explore else min(tried)
         most = min(math.ceil(1.5 * max(tried)), MAX_STEPS)
         return min(range(fewest, most + 1), key=lambda steps: self.cost(index, steps))

@@ -126,5 +126,13 @@ class HybridMonteCarlo:
         variance = 2 * statistics.variance(energies)
         return Outcome(accepted, dH, self._counts()[0] - iterations, self._counts()[1] - work, variance, cut_short)
 
+    def solve_iterations(self, noise: Noise) -> int:
+        """The iterations of one solve on the present field, with neither regulator nor mass shifts."""
+        before, _ = self._counts()
+        action = self.levels(Algorithm("omelyan", 1, (1,), ()))[0].actions[0]
+        action.refresh(noise)
+        action.value(rough=True)
+        return self._counts()[0] - before
+
     def _counts(self) -> tuple[int, float]:
         return (self.solver.iterations, self.solver.work) if self.solver else (0, 0.0)

@@ -20,6 +20,7 @@ _REGULATORS = (0.3, 1e-3)  # the first, and the last that is not zero
 _LENIENCY = 0.02  # in dH, a site
 _MOST_CARE = 16  # the most that steps shrink by
 _TRIALS_A_CONTENDER = 4
+_HARDER = 1.5
 _MEMORY = 100  # older trials are forgotten, since the field has moved on
 
 
@@ -91,14 +92,26 @@ class Tuner:
             field = contenders(self.parameters, self.state["iterations"])[:room] or [self._plain]
         return Contest(self.parameters, field, [Trial(*trial) for trial in self.state["trials"]])
 
+    def _gauge_the_solver(self, noise: Noise) -> None:
+        """Begin the contest anew if solves are harder than its contenders were chosen for.
+
+        At low temperature the spectrum of D fills in around zero, which the regulator has hidden.
+        """
+        iterations = self.hmc.solve_iterations(noise)
+        if iterations > _HARDER * self.state["iterations"]:
+            self.state = self.state | {"iterations": iterations, "field": [], "trials": []}
+
     def _trial(self, noise: Noise) -> Outcome:
+        trials = [Trial(*trial) for trial in self.state["trials"]]
+        if not trials or trials[-1].work is None:
+            self._gauge_the_solver(noise)
         contest = self._contest()
         index, steps = contest.next_trial(self._plain_algorithm().steps)
         algorithm = contest.field[index].algorithm(steps, self.parameters)
         outcome = self.hmc.trajectory(algorithm, self.parameters.tau, noise, probe=True)
-        trials = [*self.state["trials"], dataclasses.astuple(Trial.of(index, steps, outcome))]
+        records = [*self.state["trials"], dataclasses.astuple(Trial.of(index, steps, outcome))]
         field = [dataclasses.astuple(contender) for contender in contest.field]
-        self.state = self.state | {"field": field, "trials": trials[-_MEMORY:]}
+        self.state = self.state | {"field": field, "trials": records[-_MEMORY:]}
         return outcome
 
     def _freeze(self) -> None:

@@ -41,6 +41,25 @@ def test_a_hot_start_thermalises_at_any_mu(mu, steps):
     check_hot_start(mu=mu, steps=steps, seed=11)
 
 
+@pytest.mark.slow
+def test_a_hot_start_thermalises_at_low_temperature_where_the_spectrum_fills_in_around_zero():
+    check_hot_start(lattice="4x4x4x12", mu=1.25, seed=1, trajectories=5)
+
+
+def test_the_contest_is_set_by_the_solver_without_the_regulator(monkeypatch):
+    chain = Chain(Parameters(**SMALL))
+    monkeypatch.setattr(chain._hmc, "solve_iterations", lambda _: 5000)
+    chain.run()
+    assert len(chain._tuned()["mass_shifts"]) == 3
+
+
+def test_a_stuck_chain_says_so_while_it_runs():
+    chain = Chain(Parameters(lattice="2x2x2x2", kappa=0, start="cold", thermalize=0, trajectories=21, steps=1, tau=3))
+    with pytest.warns(UserWarning, match="stuck: 20 rejections in a row, up to trajectory 20") as caught:
+        assert not chain.run()["accepted"].any()
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_contest_finds_the_cheapest_of_modelled_algorithms(seed):
     """Each contender's dH falls with its order and explodes beyond its limit of stability."""

@@ -112,7 +112,7 @@ PRESETS = {
                 half_filling=1.22,
                 longer=4,
                 start="cold",
-                thermalize=30,
+                thermalize=70,  # at the largest μ the plaquette falls for some 50 trajectories
                 measure_every=3,
                 measurements=5,
             ),

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..analytics.analysis import analyze
 from ..analytics.ensembles import NoProductionError
+from ..analytics.error_text import with_error
 from ..analytics.paper.figures import PaperFigure
 from ..analytics.paper.presets import Series
 from ..analytics.paper.sources import Scan, flag_words, scans_of
@@ -61,4 +62,5 @@ def show_claims(claims: Sequence[Claim]) -> None:
         say(statement)
         for claim in parts:
             flags = f" ({claim.flag})" if claim.result.flags else ""
-            say(f"  {claim.quantity:<{width}}  {claim.value_text:>13}  {claim.range_text:>13}  {claim.verdict}{flags}")
+            ours = with_error(claim.result.value, claim.result.error)
+            say(f"  {claim.quantity:<{width}}  {ours:>13}  {claim.range_text:>13}  {claim.verdict}{flags}")

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from denseqcd.analytics import effective_grid
 from denseqcd.analytics.bond_action import ORDERS
+from denseqcd.analytics.error_text import with_error
 from denseqcd.analytics.journal import discard_journal
 from denseqcd.analytics.loop_simulation import FLAGS, SIZE, SWEEPS, THERMALIZE
 from denseqcd.analytics.simulation_plot import simulation_figure
@@ -75,18 +76,10 @@ def _check_output(out: Path | None, plot: Path | None, lists: dict[str, list[flo
         raise InputError("--out and --plot name the same file")
 
 
-def _with_error(value: float, error: float) -> str:
-    """0.3606(44), or the number alone if it has no error."""
-    if not error > 0:
-        return f"{value:.8g}"
-    digits = max(0, 1 - int(np.floor(np.log10(error))))
-    return f"{value:.{digits}f}({error * 10**digits:.0f})"
-
-
 def _print(table: Table) -> None:
     varying = [name for name in _LISTS if np.ptp(table[name])]
     say(", ".join(f"{name} = {table[name][0]}" for name in (*_LISTS, "order", *_NUMBERS) if name not in varying))
-    results = {name: list(map(_with_error, table[name], table[f"{name}_err"])) for name in _SHOWN}
+    results = {name: list(map(with_error, table[name], table[f"{name}_err"])) for name in _SHOWN}
     deliver({**{name: table[name] for name in varying}, **results, "status": table["status"]}, None)
 
 

@@ -57,12 +57,15 @@ class Trace:
 
 @dataclass(frozen=True)
 class Curves:
+    """`level` is a height to mark, with its name."""
+
     traces: Sequence[Trace]
     x: str = "mu"
     title: str = ""
     logarithmic: bool = False
     limits: tuple[float, float] | None = None
     legend_columns: int = 1
+    level: tuple[float, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,10 @@ def _draw_curves(axes: "Axes", panel: Curves) -> None:
         up = np.where(trace.table.get("status", "ok") == "ok", trace.table[trace.y], np.nan)
         style: dict[str, Any] = {"color": COLOURS[trace.colour], "linestyle": trace.line, "linewidth": 1.3}
         legend[trace.label] = axes.plot(trace.table[panel.x], up, **style)[0]
+    if panel.level:
+        height, name = panel.level
+        axes.axhline(height, color="0.55", linewidth=0.7, zorder=1.8)
+        axes.annotate(name, (1, height), (-6, 3), axes.get_yaxis_transform(), "offset points", color="0.3", ha="right")
     legend.pop("", None)
     if legend:
         axes.legend(legend.values(), legend, fontsize=8, frameon=False, ncols=panel.legend_columns)

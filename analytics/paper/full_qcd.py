@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..scan_landmarks import fit_holes, hole_fit_start
+from ..scan_landmarks import SATURATION, fit_holes, hole_fit_start
 from .content import Curves, Panel, Trace
 from .presets import LIGHTER, REFERENCE, SIZES
 from .sources import PARAMETERS, Scan, Sources, curve_of, heavy_dense, labelled
@@ -28,7 +28,7 @@ def density(sources: Sources) -> Sequence[Panel]:
         Trace(heavy_dense(mu, nt=nt), "isospin_density", f"static quarks, β = 0, $n_t$ = {nt}", n, ":")
         for n, nt in enumerate(scan.series.nt for scan in sources.of(REFERENCE, SIZES))
     ]
-    return [Curves([*_sizes(sources, "isospin_density"), *static])]
+    return [Curves([*_sizes(sources, "isospin_density"), *static], level=(SATURATION / 2, "half filling"))]
 
 
 def condensates(sources: Sources) -> Sequence[Panel]:

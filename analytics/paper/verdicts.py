@@ -47,18 +47,6 @@ class Claim:
             return f"below {self.high:g}"
         return f"above {self.low:g}" if math.isinf(self.high) else f"{self.low:g} to {self.high:g}"
 
-    @property
-    def value_text(self) -> str:
-        """As in `1.318(12)`, with two digits of the error."""
-        value, error = self.result.value, self.result.error
-        if not math.isfinite(value):
-            return "none"
-        if not 0 < error < math.inf:
-            return f"{value:.4g}"
-        digits = max(1 - math.floor(math.log10(float(f"{error:.1e}"))), 0)
-        shown = f"{error:.{digits}f}"
-        return f"{value:.{digits}f}({shown.lstrip('0.')})"
-
 
 def claims_table(claims: Sequence[tuple[str, Claim]]) -> Table:
     """A row for each claim, which comes with the name of its figure."""

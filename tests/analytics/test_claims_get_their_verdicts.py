@@ -53,14 +53,6 @@ def test_the_rule(value, error, flags, verdict):
     assert Claim("", "", Estimate(value, error, flags=frozenset(flags.split())), 1, 2).verdict == verdict
 
 
-@pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [(1.31849, 0.0123, "1.318(12)"), (-2.04, 0.0999, "-2.04(10)"), (6.04, 1.23, "6.0(1.2)"), (math.nan, 1, "none")],
-)
-def test_a_value_has_two_digits_of_its_error(value, error, text):
-    assert Claim("", "", Estimate(value, error)).value_text == text
-
-
 def test_a_world_made_to_the_claims_agrees_with_them(ideal):
     """But for its holes, which are no single exponential."""
     found = [claim for figure in FIGURES if figure.claims != claims.holes_are_mesons for claim in figure.claims(ideal)]

@@ -3,7 +3,7 @@
 import pytest
 
 from denseqcd.analytics import analyze
-from denseqcd.drivers._analysis_report import with_error
+from denseqcd.analytics.error_text import with_error
 from denseqcd.drivers.analyze import main
 from denseqcd.lattice.errors import InputError
 from denseqcd.lattice.io.tables import read_table
@@ -59,19 +59,3 @@ def test_bad_input_is_refused_before_anything_is_written(runs, words, message):
     with pytest.raises(InputError, match=message):
         main(words.split())
     assert before == {path: path.stat().st_mtime_ns for path in runs.parent.rglob("*")}
-
-
-@pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [
-        (0.41503, 0.00083, "0.41503(83)"),
-        (0.41503, 0.000996, "0.4150(10)"),
-        (-12.34, 2.16, "-12.3(2.2)"),
-        (1234.5, 67.8, "1234(68)"),
-        (3.21e-9, 4.5e-10, "3.21(45)e-9"),
-        (-1e-17, 0, "0"),
-        (0.5, float("nan"), "0.5(?)"),
-    ],
-)
-def test_errors_are_written_in_brackets(value, error, text):
-    assert with_error(value, error) == text

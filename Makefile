@@ -5,6 +5,8 @@ EXTRAS ?= mpich,test
 
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# Python caches the bytecode of what it imports. Without that, every program would take seconds longer to start.
+unexport PYTHONDONTWRITEBYTECODE
 LAUNCH = "$${MPIEXEC:-mpirun}"
 PIP = $(VENV)/bin/python -m pip install --quiet --no-compile
 KERNELS := $(wildcard lattice/kernels/*.pyx lattice/kernels/*.pxi analytics/*.pyx)
@@ -21,6 +23,7 @@ $(VENV)/installed: pyproject.toml setup.py $(KERNELS)
 	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
 	@echo 'Installing, and compiling the kernels. This takes a few minutes.'
 	$(PIP) --editable '.[$(EXTRAS)]'
+	$(VENV)/bin/python -c 'import h5py, pyerrors'  # caches their bytecode; pyerrors imports SciPy and Matplotlib
 	touch $@
 
 run: install

@@ -1,4 +1,8 @@
-"""Which ensembles the figures rest on, and how long their chains are. Nothing here runs a chain."""
+"""Which ensembles the figures rest on, and how long their chains are. Nothing here runs a chain.
+
+Users' folders hold these chains, and are refused if their parameters differ. So a preset may gain points or length,
+but any other change needs a new preset.
+"""
 
 import math
 from collections.abc import Collection

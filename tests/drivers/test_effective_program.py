@@ -70,7 +70,7 @@ def test_the_printed_table_has_errors_and_announces_flags(capsys):
     value, error = rows[0][header.index("sign")].rstrip(")").split("(")
     unit = 10.0 ** -len(value.split(".")[1])
     assert (float(value), int(error) * unit) == pytest.approx((table["sign"][0], table["sign_err"][0]), abs=unit / 2)
-    assert rows[1] == ["1.2", *6 * ["nan"], "singular"]
+    assert rows[1] == ["1.2", *6 * ["-"], "singular"]
 
 
 def test_the_plot_leaves_flagged_values_out():

@@ -51,7 +51,8 @@ def test_all_that_a_picture_shows_is_in_its_table(figure, ideal, tmp_path):
         assert axes.get_xlabel() and axes.get_ylabel()
         if isinstance(panel, Curves):
             listed = {point for t in panel.traces for point in zip(table[panel.x], table[t.y], strict=True)}
-            shown = {(x, y) for line in axes.lines for x, y in line.get_xydata() if math.isfinite(y)}
+            lines = [line for line in axes.lines if line.get_transform() is axes.transData]  # not the marked level
+            shown = {(x, y) for line in lines for x, y in line.get_xydata() if math.isfinite(y)}
             assert len(shown) > 5 and shown <= listed
         else:
             image = axes.collections[0].get_array()

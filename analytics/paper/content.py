@@ -65,6 +65,7 @@ class Curves:
     logarithmic: bool = False
     limits: tuple[float, float] | None = None
     legend_columns: int = 1
+    legend_place: str = "best"
     level: tuple[float, str] | None = None
 
 
@@ -133,7 +134,9 @@ def _draw_curves(axes: "Axes", panel: Curves) -> None:
         axes.annotate(name, (1, height), (-6, 3), axes.get_yaxis_transform(), "offset points", color="0.3", ha="right")
     legend.pop("", None)
     if legend:
-        axes.legend(legend.values(), legend, fontsize=8, frameon=False, ncols=panel.legend_columns)
+        axes.legend(
+            legend.values(), legend, loc=panel.legend_place, fontsize=8, frameon=False, ncols=panel.legend_columns
+        )
     axes.set(xlabel=_LABELS[panel.x], ylabel=", ".join(dict.fromkeys(_LABELS[trace.y] for trace in panel.traces)))
     axes.set(yscale="log" if panel.logarithmic else "linear", **({"ylim": panel.limits} if panel.limits else {}))
     axes.grid(color="0.92", linewidth=0.6)

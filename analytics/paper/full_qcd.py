@@ -44,7 +44,7 @@ def sign(sources: Sources) -> Sequence[Panel]:
 
 
 def density_difference(sources: Sources) -> Sequence[Panel]:
-    return [Curves(_both(sources, "density_difference"))]
+    return [Curves(_both(sources, "density_difference"), legend_place="upper left")]
 
 
 def holes(sources: Sources) -> Sequence[Panel]:

@@ -73,7 +73,7 @@ def _draw(figures: Sequence[PaperFigure], sources: Sources, out: Path, ending: s
             figure.write(sources, *_files(figure, out, ending))
 
     def judge() -> None:
-        if claims := [(figure.name, claim) for figure in figures for claim in figure.claims(sources)]:
+        if claims := [(figure.name, claim) for figure in figures for claim in figure.judged(sources)]:
             write_table(out / _CLAIMS, claims_table(claims))
             show_claims([claim for _, claim in claims])
 

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...lattice.errors import InputError
@@ -23,6 +23,11 @@ class PaperFigure:
     panels: Callable[[Sources], Sequence[Panel]]
     needs: tuple[str, ...] = ()
     claims: Callable[[Sources], list[Claim]] = lambda sources: []
+
+    def judged(self, sources: Sources) -> list[Claim]:
+        """A scan that lacks points decides nothing, as its largest gap or its fit may change with them."""
+        flags = {"incomplete" for scan in sources.of(*self.needs) if len(scan.table["mu"]) < len(scan.series.points)}
+        return [replace(claim, result=claim.result.flagged(flags)) for claim in self.claims(sources)]
 
     def write(self, sources: Sources, picture: Path, table: Path) -> None:
         panels = self.panels(sources)

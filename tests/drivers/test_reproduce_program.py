@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -97,6 +98,15 @@ def test_figures_are_drawn_from_chains_that_have_only_begun(tiny, monkeypatch):
     assert main("1 2 3 4 5 6 17 18 --no-chains --out out") == 0
     assert set(read_table("out/claims.csv")["verdict"]) == {"undecided"}
     assert read_table("out/avsign.csv")["measurements"].tolist() == [0, 2]
+
+
+def test_a_scan_that_lacks_points_decides_no_claim(tiny):
+    assert main("17 --out out") == 0
+    assert "incomplete" not in read_table("out/claims.csv")["value_flag"][0]
+    shutil.rmtree(next(Path("out/chains").glob("*mu1.5_*")))
+    assert main("17 --no-chains --out out") == 0
+    claims = read_table("out/claims.csv")
+    assert "incomplete" in claims["value_flag"][0] and claims["verdict"].tolist() == ["undecided"]
 
 
 def test_another_preset_in_the_same_folder_is_refused(tiny):

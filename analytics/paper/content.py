@@ -7,7 +7,7 @@ Theory is lines, with a gap where a point did not converge.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Curves:
     logarithmic: bool = False
     limits: tuple[float, float] | None = None
     legend_columns: int = 1
-    legend_place: str = "best"
+    legend_place: Literal["best", "upper left"] = "best"
     level: tuple[float, str] | None = None
 
 

@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import settings
 
 from support.programs import MPI_ENVIRONMENT
@@ -10,3 +11,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    """The programs look into ./runs by default, and the checkout may hold a user's chains there."""
+    monkeypatch.chdir(tmp_path)

@@ -11,8 +11,7 @@ from support.synthetic_runs import write_run
 
 
 @pytest.fixture
-def runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def runs(tmp_path):
     write_run(tmp_path / "runs/a", count=120, tau=0.5, other_mu=[0.52])
     write_run(tmp_path / "runs/b", count=120, tau=0.5, mu=0.7, s=4)
     return tmp_path / "runs"

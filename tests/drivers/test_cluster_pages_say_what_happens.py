@@ -5,16 +5,9 @@ import shlex
 import signal
 from pathlib import Path
 
-import pytest
-
 from denseqcd.drivers import hmc
 from support.programs import ROOT
 from support.runs import rows
-
-
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def examples(page, language):

@@ -19,11 +19,6 @@ SMALL = {"size": 2, "sweeps": 400, "thermalize": 4}
 SMALL_OPTIONS = " ".join(f"--{name} {value}" for name, value in SMALL.items())
 
 
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def call(line):
     effective.main(shlex.split(line))
 

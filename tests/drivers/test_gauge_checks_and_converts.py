@@ -25,11 +25,6 @@ LINKS = twins.random_links((2, 4, 2, 4))
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no checksum", "ignore:--lattice does not apply")
 
 
-@pytest.fixture(autouse=True)
-def inside(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def main(line):
     return gauge.main(shlex.split(line))
 

@@ -30,8 +30,7 @@ def saved_run(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def beside_a_run_and_two_files(saved_run, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def beside_a_run_and_two_files(saved_run):
     shutil.copytree(saved_run, "run")
     write_gauge("a.nersc", on_one_rank(twins.random_links((2, 2, 2, 4))))
     write_gauge("=b.lime", on_one_rank(twins.random_links((3, 2, 2, 2))))

@@ -26,11 +26,6 @@ reproduce.run(reproduce.main)
 """
 
 
-@pytest.fixture(autouse=True)
-def in_own_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.fixture
 def tiny(monkeypatch):
     """Tiny chains, and pictures that are not rendered."""

@@ -22,8 +22,7 @@ DRAW = Analysis.plot
 
 
 @pytest.fixture(autouse=True)
-def quickly_in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def without_plots(monkeypatch):
     monkeypatch.setattr(Analysis, "plot", lambda *_: [])
 
 

@@ -20,11 +20,6 @@ PROGRAMS = {"heavy_dense": heavy_dense, "mean_field": mean_field}
 PAGES = "\n".join((ROOT / "docs" / page).read_text("utf-8") for page in ("heavy-dense.md", "mean-field.md"))
 
 
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def call(line):
     program, *words = shlex.split(line)
     PROGRAMS[program].main(words)

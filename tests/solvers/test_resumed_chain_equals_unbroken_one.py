@@ -106,7 +106,7 @@ def test_a_chain_in_memory_keeps_its_measurements(tmp_path):
     np.testing.assert_equal(chains[0].measurements(), chains[1].measurements())
 
 
-def test_a_resumed_chain_does_not_need_its_start_file(tmp_path, monkeypatch):
+def test_a_resumed_chain_does_not_need_its_start_file(tmp_path):
     first = Chain(small())
     write_gauge(tmp_path / "start.h5", first.field)
     whole = Chain(small(start=tmp_path / "start.h5"))
@@ -114,7 +114,6 @@ def test_a_resumed_chain_does_not_need_its_start_file(tmp_path, monkeypatch):
     advance(Chain(whole.parameters, tmp_path / "run"), 1)
     (tmp_path / "start.h5").unlink()
     advance(Chain(whole.parameters, tmp_path / "run"), 1)
-    monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=r"with start = .*start\.h5, not other\.h5"):
         Chain(small(start="other.h5"), "run")
     chain = Chain(small(start="start.h5"), "run")  # the same file by another name

@@ -24,12 +24,29 @@ from . import definitions as kinds
 from .definitions import Definition, parameter
 
 
+def alpha_csw(values: Mapping[str, Any]) -> float:
+    """The fit of Jansen and Sommer for two flavours, hep-lat/9803017."""
+    if values["beta"] < 5.2 or values["gauge_action"] != "wilson" or values["stout_steps"]:
+        raise InputError(
+            "csw = auto is known only for beta >= 5.2, with the Wilson gauge action and no stout steps; give a number"
+        )
+    g2 = 6 / values["beta"]
+    return (1 - 0.454 * g2 - 0.175 * g2**2 + 0.012 * g2**3 + 0.045 * g2**4) / (1 - 0.720 * g2)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _OfTheGaugeField:
     lattice: str | Sequence[int] = parameter(
         (4, 4, 4, 4), kinds.Extents(), "the number of sites in the directions x, y, z and t"
     )
     beta: float = parameter(5.0, kinds.Real("B", 0, 1000), "the gauge coupling, 6/g^2", symbol="β")
+    gauge_action: str = parameter(
+        "wilson",
+        kinds.Word("wilson", "symanzik", "iwasaki"),
+        "the gauge action: plaquettes alone, or with rectangles at c1 = -1/12 (symanzik) or -0.331 (iwasaki)",
+        symbol="gauge action",
+        needs="beta",
+    )
     terms: str = parameter("", kinds.Record(), "the names and couplings of the terms given to `Chain`", scanned=False)
 
 
@@ -54,6 +71,20 @@ class _OfTheQuarks:
         "is recommended. The two are the same theory only at L = 0",
         symbol="source sites",
         needs="pion_source",
+    )
+    csw: float | str = parameter(
+        0.0,
+        kinds.Real("X", 0, 10),
+        "the coefficient of the clover term; auto is the value of the ALPHA collaboration, for beta >= 5.2",
+        symbol="c$_{sw}$",
+        auto=alpha_csw,
+        needs="kappa",
+    )
+    stout_steps: int = parameter(
+        0, kinds.Whole(0, 20), "the number of stout smearing steps of the quarks' links", symbol="stout steps"
+    )
+    stout_rho: float = parameter(
+        0.1, kinds.Real("R", 0, 0.25), "the weight of each staple in a stout step", symbol="ρ", needs="stout_steps"
     )
 
     @property
@@ -107,6 +138,7 @@ class Quarks(_OfTheQuarks):
     """
 
     kappa_spatial: float
+    csw: float = 0.0
     boundary: Sequence[int] = (1, 1, 1, -1)
 
     def __post_init__(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +34,10 @@ class DiracSolver:
             lambda b, norm, _: self._solve(b, norm, tolerance, dagger),
             lambda x, b: self._residual(x, b, dagger),
         )
+
+    def solve_many(self, sources: Sequence[Field], tolerance: float, dagger: bool = False) -> list[Field]:
+        """`solve` for each source."""
+        return [self.solve(source, tolerance, dagger) for source in sources]
 
     def _residual(self, x: Field, source: Field, dagger: bool) -> float:
         whole = self._operator.matrix(schur=False)

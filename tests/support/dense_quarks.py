@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from denseqcd.lattice import GaugeField, Lattice
-from support import twins
+from support import improved, twins
 
 TRACES = ["isospin_density", "quark_density_im", "isospin_density_local_variance", "condensate", "isospin_condensate"]
 
@@ -36,7 +36,9 @@ def two_flavours(d, shape, pion_source):
 
 
 def dense_observables(links, kappa, mu, kappa_spatial=None, pion_source=0.0, boundary=(1, 1, 1, -1), **kind):
-    d = twins.dense_wilson(links, kappa, mu, kappa_spatial, boundary)
+    """`kind` may have pion_source_on, csw, stout_steps and stout_rho."""
+    links = improved.stout(links, kind.get("stout_steps", 0), kind.get("stout_rho", 0.1))
+    d = improved.dense_dirac(links, kappa, mu, kappa_spatial, boundary, kind.get("csw", 0))
     time_hops = twins.dense_wilson(links, kappa, mu, 0, boundary) - np.eye(len(d))
     sign, log_abs_det = np.linalg.slogdet(d)
     plain = _traces(np.linalg.inv(d), time_hops, len(links))

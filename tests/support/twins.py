@@ -117,8 +117,11 @@ def even_sites(shape):
     return np.indices(shape[::-1]).sum(axis=0) % 2 == 0
 
 
-def dense_schur(links, *args, **options):
-    """The Schur complement of D on the even sites."""
-    d = dense_wilson(links, *args, **options)
-    even = np.repeat(even_sites(links.shape[3::-1]).ravel(), 12)
+def schur_complement(d, shape):
+    """Of a dense D on the even sites."""
+    even = np.repeat(even_sites(shape).ravel(), 12)
     return d[even][:, even] - d[even][:, ~even] @ np.linalg.solve(d[~even][:, ~even], d[~even][:, even])
+
+
+def dense_schur(links, *args, **options):
+    return schur_complement(dense_wilson(links, *args, **options), links.shape[3::-1])

@@ -28,6 +28,7 @@ class DiracKernels(Protocol):
     dot: "Callable[[Field, Field], float]"
     site_dots: "Callable[[Field, Field, Field], None]"
     combine: "Callable[[Field, float, Field, float, Field], None]"
+    multiply_sites: "Callable[[Field, Field, Field], None]"
     multiply_adds: Callable[[int, float], tuple[int, float]]
 
 

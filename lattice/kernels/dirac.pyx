@@ -9,6 +9,7 @@ from libc.string cimport memset
 include "simd.pxi"
 include "su3.pxi"
 include "spin.pxi"
+include "site_matrix.pxi"
 include "neighbours.pxi"
 include "exchange.pxi"
 include "cg_sums.pxi"
@@ -66,6 +67,16 @@ def combine(out, double a, x, double b, y):
         target[i] = splat(a) * first[i] + splat(b) * second[i]
 
 
+def multiply_sites(out, matrices, source):
+    """out = the matrix of each site times `source`. `out` may be `source`."""
+    cdef Py_ssize_t k, sites = len(source)
+    cdef vec* target = writing(out, sites * SPINOR)
+    cdef const vec* a = reading(matrices, sites * SITE_MATRIX)
+    cdef const vec* psi = reading(source, sites * SPINOR)
+    for k in range(sites):
+        site_times(target + k * SPINOR, a + k * SITE_MATRIX, psi + k * SPINOR, a + min(k + 1, sites - 1) * SITE_MATRIX)
+
+
 cdef void half_norms(double* norms, vec* terms, const vec* r, Py_ssize_t count) noexcept nogil:
     """This rank's share of r·r, over the upper spins and over the lower ones."""
     cdef Sum totals[2]
@@ -104,7 +115,9 @@ cdef void cg_update(
 
 
 cdef class Matrix:
-    """M = 1 - outer inner, the even-odd Schur complement, or M = 1 - outer if `inner` is None.
+    """M = A - outer B inner, the even-odd Schur complement, or M = A - outer if `inner` is None.
+
+    A and B are 1 unless `use_site_matrices` is called.
 
     `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the eight
     doubles in `sums` by their sums over the ranks; it is None on one rank. With `reproducible`, CG takes its sums
@@ -112,6 +125,8 @@ cdef class Matrix:
     """
 
     cdef Hopping outer, inner
+    cdef const vec* diagonal
+    cdef const vec* inverse
     cdef vec* between
     cdef vec* image
     cdef vec* product
@@ -119,7 +134,7 @@ cdef class Matrix:
     cdef ReproducibleSums reproducible
     cdef vec* terms
     cdef Py_ssize_t count
-    cdef object add_up, arrays
+    cdef object add_up, arrays, site_arrays
 
     def __init__(self, Hopping outer not None, Hopping inner, work, sums, add_up, ReproducibleSums reproducible=None):
         self.outer = outer
@@ -138,13 +153,22 @@ cdef class Matrix:
                 raise ValueError("the sums do not match the sites")
             self.sums, self.terms = reproducible.line, reproducible.terms
 
+    def use_site_matrices(self, diagonal, inverse):
+        """Take A and B from these fields, and follow their later changes. Without `inner`, `inverse` is ignored."""
+        self.site_arrays = (diagonal, inverse)
+        self.diagonal = site_matrices(diagonal, self.outer.tables.stencil.targets)
+        if self.inner is not None:
+            self.inverse = site_matrices(inverse, self.inner.tables.stencil.targets)
+
     cdef int multiply(self, Sweep* job) except -1 nogil:
         """Turn a job for H into one for M, and run it."""
         cdef Sweep first
         job.diagonal = job.source
+        job.before = self.diagonal
         job.scale = -1
         if self.inner is not None:
             first = plain_sweep(self.between, job.source, job.dagger)
+            first.after = self.inverse
             self.inner.sweep(&first)
             job.source = self.between
         return self.outer.sweep(job)

@@ -1,14 +1,17 @@
-# The hopping term H of D = 1 - H, from the sites of one stencil's source to those of its target.
+# The hopping term H of D = A - H, from the sites of one stencil's source to those of its target.
 #
 # Links are stored for all eight slots in the order of use, the backward ones daggered, as `rows` rows each.
 # κ, e^±μ and boundary signs are weights of the lanes. So H† needs no links of its own: it gives each
 # projector the opposite slot, with other weights.
 
-# out = diagonal + scale * H source, on the target sites. `diagonal` may be NULL.
+# out = after (before diagonal + scale * H source), on the target sites. `diagonal` may be NULL, which stands for 0.
+# `before` and `after` are fields of site matrices, or NULL, which stands for 1.
 ctypedef struct Sweep:
     vec* out
     const vec* diagonal
     const vec* source
+    const vec* before
+    const vec* after
     double scale
     int dagger
     # If p is not NULL, go on to out += shift * p, and sum p·out, r·out and out·out, each
@@ -115,6 +118,14 @@ cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
             add_to(&job.sums[4 + half], qq)
 
 
+cdef inline void apply_at(
+    vec* out, const vec* matrices, const vec* spinor, const Tables* t, Py_ssize_t k, Py_ssize_t end
+) noexcept nogil:
+    """out = the site matrix of the k-th target, times the spinor."""
+    cdef Py_ssize_t site = t.stencil.order[k], following = t.stencil.order[min(k + 1, end - 1)]
+    site_times(out, matrices + site * SITE_MATRIX, spinor, matrices + following * SITE_MATRIX)
+
+
 cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows) noexcept nogil:
     cdef cvec total[12]
     cdef vec scratch[SPINOR]
@@ -129,6 +140,9 @@ cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssi
         next_out = job.out + <Py_ssize_t>t.stencil.order[min(k + 1, end - 1)] * SPINOR
         next_source = job.source + <Py_ssize_t>t.stencil.hops[8 * min(k + 1, end - 1) + 6].first * SPINOR
         diagonal = <const cvec*>(job.diagonal + start if job.diagonal != NULL else ZERO)
+        if job.before != NULL:
+            apply_at(scratch, job.before, <const vec*>diagonal, t, k, end)
+            diagonal = <const cvec*>scratch
         for i in range(12):
             total[i] = pair(diagonal[i].re, diagonal[i].im)
         add_hop(total, scratch, job, t, k, next_out, next_source, 0, -1, rows)
@@ -143,6 +157,8 @@ cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssi
         for i in range(12):
             out[i].re = total[i].re
             out[i].im = total[i].im
+        if job.after != NULL:
+            apply_at(<vec*>out, job.after, <const vec*>out, t, k, end)
         if job.p != NULL:
             shift_and_sum(job, start)
 
@@ -261,13 +277,14 @@ cdef class Hopping:
                         stored[3 * i + j] = element(u, i, j, True)
                 stored += 3 * self.tables.rows
 
-    def apply(self, out, source, bint dagger=False):
-        """out = H source, or H† source. The two must not overlap."""
+    def apply(self, out, source, bint dagger=False, after=None):
+        """out = H source or H† source, times the site matrices `after`. `out` and `source` must not overlap."""
         cdef Sweep job = plain_sweep(
             writing(out, self.tables.stencil.targets * SPINOR),
             reading(source, self.tables.stencil.sources * SPINOR),
             dagger,
         )
+        job.after = site_matrices(after, self.tables.stencil.targets)
         self.sweep(&job)
 
     def add_force(self, momenta, left, source, bint dagger, double scale):

@@ -17,6 +17,7 @@ from denseqcd.analytics.statistics.error_text import with_error
 from denseqcd.drivers._cli.destinations import EFFECTIVE
 from denseqcd.drivers._cli.options import Parser
 from denseqcd.drivers._cli.output import deliver, say
+from denseqcd.drivers._cli.physics_options import IMPROVED_ACTIONS
 from denseqcd.drivers._cli.program import run
 from denseqcd.drivers._cli.theory_table import (
     LIST_HELP,
@@ -47,7 +48,7 @@ _SHOWN = ("polyakov_isospin", "polyakov", "polyakov_conj", "isospin_density", "q
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
-    parser = Parser(prog="effective", description=__doc__, epilog=LIST_HELP)
+    parser = Parser(prog="effective", description=__doc__, refused=IMPROVED_ACTIONS, epilog=LIST_HELP)
     for name, meaning in _LISTS.items():
         add_list(parser, name, meaning)
     add = parser.add_argument

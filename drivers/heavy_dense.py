@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from denseqcd.analytics import heavy_dense_grid, heavy_dense_landmarks
 from denseqcd.drivers._cli.destinations import HEAVY_DENSE
 from denseqcd.drivers._cli.options import Parser
+from denseqcd.drivers._cli.physics_options import IMPROVED_ACTIONS
 from denseqcd.drivers._cli.program import run
 from denseqcd.drivers._cli.theory_table import add_list, add_shared_options, parameters, produce
 from denseqcd.lattice.runtime.errors import InputError
@@ -14,7 +15,7 @@ _LANDMARKS = ("half_filling_mu", "sign_minimum_mu", "sign_minimum_isospin_densit
 
 
 def main(words: Sequence[str]) -> None:
-    parser = Parser(prog="heavy_dense", description=__doc__)
+    parser = Parser(prog="heavy_dense", description=__doc__, refused=IMPROVED_ACTIONS)
     add_shared_options(parser, HEAVY_DENSE)
     add_list(parser, "mass", "use staggered quarks with this bare mass instead of Wilson quarks")
     parser.add_argument(

@@ -8,6 +8,7 @@ from denseqcd.analytics.mean_field.deconfinement import LOOPS
 from denseqcd.analytics.mean_field.solutions import SCHEMES, TOLERANCE
 from denseqcd.drivers._cli.destinations import MEAN_FIELD
 from denseqcd.drivers._cli.options import Parser, argument, number
+from denseqcd.drivers._cli.physics_options import IMPROVED_ACTIONS
 from denseqcd.drivers._cli.program import run
 from denseqcd.drivers._cli.theory_table import add_list, add_shared_options, parameters, produce
 from denseqcd.lattice.runtime.errors import InputError
@@ -16,7 +17,7 @@ _RESULTS = ("mean_field", "polyakov", "polyakov_conj", "isospin_density", "quark
 
 
 def main(words: Sequence[str]) -> None:
-    parser = Parser(prog="mean_field", description=__doc__)
+    parser = Parser(prog="mean_field", description=__doc__, refused=IMPROVED_ACTIONS)
     add_list(parser, "beta", "inverse gauge coupling")
     add_shared_options(parser, MEAN_FIELD)
     add = parser.add_argument

@@ -23,12 +23,14 @@ from denseqcd.analytics.paper.sources import Sources
 from denseqcd.drivers._cli.destinations import ANALYSIS, CLAIMS, FIGURE, FIGURE_PICTURE
 from denseqcd.drivers._cli.options import Parser, argument, number
 from denseqcd.drivers._cli.output import say
+from denseqcd.drivers._cli.physics_options import IMPROVED_ACTIONS
 from denseqcd.drivers._cli.program import STOPPED, run
 from denseqcd.drivers._cli.stopping import add_walltime_option, take_stop
 from denseqcd.drivers._cli.theory_table import point_progress
 from denseqcd.drivers._reports.chain_log import log_notes
 from denseqcd.drivers._reports.reproduce_report import list_figures, show_claims, show_statistics
 from denseqcd.drivers._reports.scan_log import following, log_order, log_plan
+from denseqcd.lattice.fields.physics import LATER
 from denseqcd.lattice.io.guard import check_outputs, check_writable
 from denseqcd.lattice.io.tables import Table
 from denseqcd.lattice.runtime.errors import RunError
@@ -43,6 +45,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     parser = Parser(
         prog="reproduce",
         description=__doc__,
+        refused=IMPROVED_ACTIONS,
         epilog="If you omit the preset, the statistics or the format, they are taken from an existing folder.",
     )
     add = parser.add_argument
@@ -103,7 +106,8 @@ def main(words: Sequence[str]) -> int:
     preset, stop = PRESETS[settings.preset].scaled(settings.statistics), take_stop(options, {})
     needs = {need for figure in figures for need in figure.needs}
     series = preset.needed(needs)
-    points = [parameters_from(chain) for each in series for chain in each.chains()]
+    # With the defaults named, a folder that holds a chain with another action is refused.
+    points = [parameters_from(LATER | chain) for each in series for chain in each.chains()]
     on_root(world, partial(_check_outputs, figures, out, settings.format))
     tasks = on_root(world, lambda: plan(points, out / CHAINS))
     waiting = [] if options.no_chains else on_root(world, lambda: costliest_first(tasks))

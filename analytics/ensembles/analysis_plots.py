@@ -4,13 +4,14 @@ Flagged values have open symbols. Values that are flagged for their sign or over
 """
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...lattice.fields.physics import DEFINITIONS, PHYSICS, name_words, notable
+from ...lattice.fields.physics import DEFINITIONS, LATER, PHYSICS, later_values, name_words, notable
 from ...lattice.geometry.rank_grid import shape_text
 from ...lattice.io.guard import Sort, check_outputs
 from ...lattice.io.pictures import is_step, picture_sort
@@ -48,6 +49,9 @@ _HISTORY_LABELS = {"plaquette": "plaquette", "polyakov_re": "Re $L$", "dH": "$dH
 _MEASUREMENT_LABELS = {"isospin_density": "$n_I$", "det_phase": r"cos $2\varphi$"}
 _OWN = "observable_"  # before the names of the plots of a user's observables
 _MOST_OWN_PANELS = 8  # in a history
+# The later parameters beside which the heavy-dense curve is still a limit. It is at β = 0 and λ = 0.
+_VANISH_IN_THE_LIMIT = ("gauge_action", "pion_source_on")
+_LEGEND_WIDTH = 90  # characters
 _PLOT = picture_sort(
     lambda x, y: (is_step(x, 6.8) and is_step(y, 4.9, 0.1)) or (is_step(x, 8.0) and is_step(y, 2.5, 1.5))
 )
@@ -76,9 +80,11 @@ def _as_typed(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _caption(key: dict[str, Any], names: Sequence[str]) -> str:
+def _caption(key: dict[str, Any], names: Sequence[str], with_defaults: bool = False) -> str:
+    """`with_defaults` also states the later parameters that are at their defaults, if they have an effect."""
     texts = {"lattice": key["lattice"]}
-    for name, value in notable(key).items():
+    active = {n: v for n, v in key.items() if n in LATER and v != "" and not DEFINITIONS[n].is_idle(key)}
+    for name, value in (notable(key) | active if with_defaults else notable(key)).items():
         texts[name] = f"{DEFINITIONS[name].symbol or name} = {value if isinstance(value, str) else format(value, 'g')}"
     if "terms" in texts:
         texts["terms"] = _as_typed(key["terms"])
@@ -102,7 +108,9 @@ class _Scan:
         self.reweighted = _with_holes(_matching(reweighted, origin))
         self.landmarks = {name: values[0] for name, values in _matching(landmarks, key).items() if len(values)}
         self.nt = int(self.rows["nt"][0])
-        has_theory = key["kappa"] and not key.get("terms")
+        # The parameters that the heavy-dense theory does not have.
+        self.beyond_theory = [name for name in later_values(key) if key["kappa"] and name not in _VANISH_IN_THE_LIMIT]
+        has_theory = key["kappa"] and not self.beyond_theory
         self.theory = heavy_dense_curves(key["kappa"], self.nt, int(self.rows["volume"][0]), mu) if has_theory else {}
 
 
@@ -144,20 +152,18 @@ def _observable_figure(scans: Sequence[_Scan], x: str, y: str) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    figure = Figure(figsize=(6.8, 4.8 + 0.1 * len(scans)), layout="constrained")
+    varying = [name for name in scans[0].key if len({_caption(scan.key, [name]) for scan in scans}) > 1]
+    labels = [_caption(s.key, varying, True) or ("no own terms" if "terms" in varying else "simulation") for s in scans]
+    columns = 1 if "terms" in varying else min(max(_LEGEND_WIDTH // (max(map(len, labels)) + 4), 1), 3)
+    figure = Figure(figsize=(6.8, 4.8 + 0.1 * len(scans) * (1 if columns > 1 else 2)), layout="constrained")
     scale = "log" if y == "hole_density" else "linear"
     axes = figure.add_subplot(xlabel=_LABELS[x], ylabel=_LABELS.get(y, y), yscale=scale)
-    varying = [name for name in scans[0].key if len({_caption(scan.key, [name]) for scan in scans}) > 1]
     axes.set_title(_caption(scans[0].key, [name for name in scans[0].key if name not in varying]), wrap=True)
     named: dict[str, dict[str, Any]] = {}
     key: dict[str, dict[str, Any]] = {}
     for number, scan in enumerate(scans):
         colour, marker = f"C{number % 10}", "os^vP"[number // 10 % 5]
-        named[_caption(scan.key, varying) or ("no own terms" if "terms" in varying else "simulation")] = {
-            "color": colour,
-            "marker": marker,
-            "ls": "",
-        }
+        named[labels[number]] = {"color": colour, "marker": marker, "ls": ""}
         if y in scan.theory and y in _LABELS:
             axes.plot(scan.theory[x], scan.theory[y], color=colour, lw=1, alpha=0.7)
             key["heavy-dense theory at β = 0"] = {"lw": 1}
@@ -170,7 +176,6 @@ def _observable_figure(scans: Sequence[_Scan], x: str, y: str) -> "Figure":
         if x == "mu":
             _draw_landmarks(axes, scan, y, colour, key)
     handles = [Line2D([], [], label=label, **{"color": "0.3", **style}) for label, style in (named | key).items()]
-    columns = 1 if "terms" in varying else 3
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
     return figure
 
@@ -184,6 +189,12 @@ def _observable_figures(
     margin = 0.0 if np.ptp(simulated) else 0.25
     mu = np.linspace(simulated.min() - margin, simulated.max() + margin, 241)
     scans = [_Scan(dict(zip(names, key, strict=True)), table, reweighted, landmarks, mu) for key in keys]
+    if beyond := sorted({name for scan in scans for name in scan.beyond_theory}):
+        warnings.warn(
+            f"the plots have no heavy-dense curve for ensembles with {' or '.join(beyond)}, because that theory has "
+            "only plain Wilson quarks",
+            stacklevel=1,
+        )
     for name in _LABELS:
         is_trivial = name == "pion_condensate" and not table["pion_source"].any()
         if f"{name}_err" in table and np.isfinite(table[name]).any() and not is_trivial:

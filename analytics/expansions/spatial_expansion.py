@@ -56,7 +56,8 @@ def _finite(values: Complex, what: str) -> Complex:
 class SpatialExpansion:
     """The expansions on `links`, indexed [t, z, y, x, mu, row, column], at the temporal hopping parameter `kappa`.
 
-    `boundary` has the sign of the quark field for each of x, y, z and t. Nothing here communicates.
+    The quarks are plain Wilson quarks. `boundary` has the sign of the quark field for each of x, y, z and t. Nothing
+    here communicates.
     """
 
     def __init__(self, links: ArrayLike, kappa: float, mu: float, *, boundary: Sequence[int] = (1, 1, 1, -1)) -> None:

@@ -1,5 +1,7 @@
 """The Wilson operator without spatial hops on a given gauge field: its determinant and its inverse.
 
+There is no clover term and no smearing. `solvers.measure` has static quarks on stout links.
+
 `links` is indexed [t, z, y, x, mu, row, column] with mu = x, y, z, t, or is anything that `np.asarray`
 turns into that. Spatial sites do not couple, so a slice such as `links[:, :1, :1, :1]` is a field too.
 γ4 = diag(1, 1, −1, −1): quarks hop forwards in the lower two spin components and backwards in the upper two.

@@ -3,7 +3,7 @@
 import argparse
 import difflib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -33,10 +33,12 @@ class Parser(argparse.ArgumentParser):
     """An argument parser that takes `--mu -1:1:21`, refuses repeats and prints on rank 0 only.
 
     The type `Path` is for a file to read or a folder. A file to write has the type `output(sort)`.
+    `refused` says why this program lacks some options that others have.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, refused: Mapping[str, str] | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **{"allow_abbrev": False, **kwargs})
+        self._refused = refused or {}
         # argparse takes only plain negative numbers as values; no option of ours starts with a digit.
         self._negative_number_matcher = re.compile(r"-[\d.]")
         for kind, convert in ((Path, as_path), (int, integer), (float, number)):
@@ -56,6 +58,8 @@ class Parser(argparse.ArgumentParser):
         before_files = words[: words.index("--")] if "--" in words else words
         names = [word.split("=")[0] for word in before_files if word.startswith("--")]
         for name in names:
+            if name in self._refused:
+                raise InputError(f"{name} does not apply: {self._refused[name]}")
             if names.count(name) > 1:
                 raise InputError(f"{name} is given twice")
         options, unknown = self.parse_known_args(words)

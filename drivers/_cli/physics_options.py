@@ -9,6 +9,12 @@ from .options import Parser, argument, number
 
 Convert = Callable[[str], Any]
 Option = tuple[Convert, str, str]  # with what stands for its value in --help, and its help
+# What a `Parser` has `refused` if its program follows arXiv:1509.00087.
+IMPROVED_ACTIONS = dict.fromkeys(
+    ("--csw", "--stout-steps", "--stout-rho", "--gauge-action"),
+    "this program follows arXiv:1509.00087, which has plain Wilson quarks and the Wilson gauge action. For improved "
+    "actions, use hmc, scan and measure",
+)
 
 
 def exact_integer(text: str) -> int | float:

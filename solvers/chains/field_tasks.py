@@ -13,6 +13,7 @@ from typing import Any
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ...lattice.fields.definitions import AUTO
 from ...lattice.fields.physics import LATER, OF_THE_QUARKS, PHYSICS, checked, settled
 from ...lattice.geometry.noise import Noise
 from ...lattice.geometry.rank_grid import Shape, shape_text
@@ -84,7 +85,7 @@ def _request(options: Options, defaults: Mapping[str, Any]) -> Request:
     """`defaults` may have physics beside the quarks, from which an `auto` is computed."""
     names = [field.name for field in dataclasses.fields(Request) if field.name != "mu"]
     given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
-    values = {**defaults, **options.quarks, **given}
+    values = {**LATER, **defaults, **options.quarks, **given}
     if "kappa_spatial" not in options.quarks and defaults.get("kappa_spatial") in (None, defaults.get("kappa")):
         values["kappa_spatial"] = values["kappa"]
     values = settled(values | checked({name: values[name] for name in OF_THE_QUARKS if name in values}))
@@ -108,10 +109,14 @@ def _task(options: Options, header: Header, labels: dict[str, Any], request: Req
 
 def _file_task(options: Options, path: Path) -> Task:
     header = read_header(path, MPI.COMM_SELF, options.lattice)
-    notes = header.notes if "kappa" not in options.quarks and header.format == "hdf5" else {}
+    stated = header.notes if header.format == "hdf5" else {}
+    notes = {} if "kappa" in options.quarks else stated
     if "kappa" not in options.quarks and "kappa" not in notes:
         raise InputError(f"{path} does not state its kappa: give --kappa")
-    request = _request(options, {name: notes[name] for name in PHYSICS if name in notes and name != "mu"})
+    defaults = {name: notes[name] for name in OF_THE_QUARKS if name in notes and name != "mu"}
+    if any(isinstance(value, str) and value.lower() == AUTO for value in options.quarks.values()):
+        defaults |= checked({name: stated[name] for name in PHYSICS if name in stated and name not in OF_THE_QUARKS})
+    request = _request(options, defaults)
     warn_of_missing_checksum(header)
     return _task(options, header, {"file": str(path)}, request, notes.get("mu", 0.0))
 

@@ -13,7 +13,7 @@ from denseqcd.analytics.paper.presets import PRESETS
 from denseqcd.drivers import reproduce
 from denseqcd.lattice.io.tables import read_table
 from denseqcd.lattice.runtime.errors import InputError, RunError
-from denseqcd.solvers.chains.chain import Chain
+from denseqcd.solvers import Chain, Parameters
 from support.programs import ROOT, execute, launcher
 from support.synthetic_paper import TINY
 
@@ -162,3 +162,11 @@ def test_the_gallery_has_every_figure():
     pictures = re.findall(r"\]\((images/.*?)\)", PAGE)
     assert pictures == [f"images/{figure.name}.png" for figure in figures.FIGURES]
     assert all(0 < (ROOT / "docs" / picture).stat().st_size < 82_000 for picture in pictures)
+
+
+def test_a_chain_with_another_action_does_not_pass_for_one_of_the_paper(tiny):
+    folder = "one/chains/2x2x2x4_beta5_kappa0.15_mu1.5_seed1"
+    chain = next(chain for series in TINY.series for chain in series.chains() if chain["mu"] == 1.5)
+    Chain(Parameters(**chain | {"lattice": "2x2x2x4", "gauge_action": "iwasaki", "trajectories": 0}), folder).run()
+    with pytest.raises(InputError, match="gauge_action = iwasaki, not wilson"):
+        main("1 --out one --no-chains")

@@ -34,6 +34,9 @@ class DiracKernels(Protocol):
 
 class GaugeKernels(Protocol):
     Plaquettes: "type[gauge.Plaquettes]"
+    FieldStrength: "type[gauge.FieldStrength]"
+    FieldStrengthForce: "type[gauge.FieldStrengthForce]"
+    Rectangles: "type[gauge.Rectangles]"
     move: "Callable[[Field, Field, float, bool], None]"
     reunitarize: "Callable[[Field], None]"
 

@@ -100,6 +100,18 @@ cdef class Plaquettes:
             for i in range(3):
                 add_algebra(p + (i + (i >= nu)) * ALGEBRA, forces + i * ALGEBRA, s.live[hop.kind])
 
+    cdef int deliver(self, vec* p, const vec* passed) except -1:
+        """Add what every site passes on to the momenta of its neighbours."""
+        cdef const Stencil* s = &self.stencil
+        cdef Py_ssize_t k
+        self.passed_faces.send(s, passed, 4 * PASSED, PASSED)
+        for k in range(s.interior):
+            self.collect(p, passed, k)
+        self.passed_faces.receive()
+        for k in range(s.interior, s.targets):
+            self.collect(p, passed, k)
+        return 0
+
     def add_force(self, momenta, links, work, double scale):
         """momenta += scale * the derivative of the sum of Re tr U_p. `work` has 96 vectors a site.
 
@@ -117,9 +129,4 @@ cdef class Plaquettes:
         self.link_faces.receive()
         for k in range(s.interior, s.targets):
             self.corners(p, passed, u, splat(scale), k)
-        self.passed_faces.send(s, passed, 4 * PASSED, PASSED)
-        for k in range(s.interior):
-            self.collect(p, passed, k)
-        self.passed_faces.receive()
-        for k in range(s.interior, s.targets):
-            self.collect(p, passed, k)
+        self.deliver(p, passed)

@@ -44,6 +44,10 @@ class LinkLoops:
         return self._kernels.Plaquettes(stencil, self._halo(LINK_COMPONENTS, FORWARD), self._halo(24, BACKWARD))
 
     @cached_property
+    def second_derivative(self) -> "gauge.SecondDerivative":
+        return self._kernels.SecondDerivative(self.plaquettes, self._halo(MOMENTUM_COMPONENTS, FORWARD))
+
+    @cached_property
     def rectangles(self) -> "gauge.Rectangles":
         return self._kernels.Rectangles(self.plaquettes, self._halo(12, BACKWARD), self._halo(9, FORWARD))
 

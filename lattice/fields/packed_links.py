@@ -1,5 +1,7 @@
 """A gauge field's links in the kernels' layout, and what molecular dynamics does to them."""
 
+import copy
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -75,6 +77,15 @@ class PackedLinks:
         """momenta += the derivative of Σ_x Σ_planes tr(W F), for Hermitian `weights` W in the format of F."""
         work = self._loops.work(_FIELD_STRENGTH_FORCE_WORK)
         self._loops.field_strength_force.add_force(momenta, self.data, weights, work)
+
+    def add_second_derivative(self, momenta: Field, weights: Field, scale: float) -> None:
+        """momenta += scale * the derivative of weights · ∂ Σ_p Re tr U_p, where `weights` is like `momenta`."""
+        self._loops.second_derivative.add_force(momenta, self.data, weights, self._loops.work(_PLAQUETTE_WORK), scale)
+
+    def copy(self) -> "PackedLinks":
+        other = copy.copy(self)
+        other.data = aligned_copy(self.data, np.float64)
+        return other
 
     def move(self, momenta: Field, step: float) -> None:
         """U = exp(i step P) U."""

@@ -39,6 +39,8 @@ class GaugeKernels(Protocol):
     Rectangles: "type[gauge.Rectangles]"
     move: "Callable[[Field, Field, float, bool], None]"
     reunitarize: "Callable[[Field], None]"
+    SecondDerivative: "type[gauge.SecondDerivative]"
+    through_exponential: "Callable[[Field, Field, Field], None]"
 
 
 def choose_instruction_set(comm: MPI.Intracomm, wanted: str | None) -> str:

@@ -2,22 +2,22 @@
 
 import argparse
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from denseqcd.analytics.statistics.pion_average import average_correlators
 from denseqcd.drivers._cli.options import Parser, argument, integer_list, number, number_list, output
-from denseqcd.drivers._cli.output import deliver, progress_bar, say
+from denseqcd.drivers._cli.output import deliver
 from denseqcd.drivers._cli.physics_options import Option, add_options, physics_options
 from denseqcd.drivers._cli.program import run
+from denseqcd.drivers._reports.field_progress import FieldProgress
 from denseqcd.lattice.fields.physics import DEFINITIONS, OF_THE_QUARKS
 from denseqcd.lattice.geometry.lattice import parse_shape
 from denseqcd.lattice.io.tables import Table
 from denseqcd.lattice.runtime.errors import InputError
-from denseqcd.solvers.chains.field_tasks import KEPT, MEASURE
-from denseqcd.solvers.chains.many_fields import Progress, measure_fields, pion_correlators
+from denseqcd.solvers.batch.many_fields import measure_fields, pion_correlators
+from denseqcd.solvers.batch.measure_tasks import KEPT, MEASURE
 from denseqcd.solvers.observables.columns import METHODS, NO_SOURCE, NO_SOURCE_CHOICES, NO_SOURCE_FLAG, NOISE_VECTORS
 
 _FOR_MEASUREMENTS = ("method", "determinant_only", "noise_vectors", "no_source_columns", "seed")
@@ -104,26 +104,12 @@ def _without_lattice(table: Table) -> Table:
     return {name: values for name, values in table.items() if name != "lattice"}
 
 
-class _Display(ExitStack):
-    """The progress bar, and the line before it."""
-
-    state: Progress | None = None
-
-    def show(self, state: Progress) -> None:
-        if self.state is None:
-            if state.earlier:
-                say(f"# {state.earlier} of {state.total} measurements are there from earlier work")
-            self._bar = self.enter_context(progress_bar(state.total, "measurements"))
-        self._bar.update(state.done - (self.state.done if self.state else 0))
-        self.state = state
-
-
 def main(words: Sequence[str]) -> None:
     options = _parser().parse(words)
     _check(options)
     given = {name: value for name, value in vars(options).items() if value is not None and value is not False}
     is_correlator, is_average = given.pop("pion_correlator", False), given.pop("average", False)
-    with _Display() as display:
+    with FieldProgress() as display:
         if is_correlator:
             reduce = average_correlators if is_average else _without_lattice
             table = pion_correlators(**given, reduce=reduce, progress=display.show)
@@ -131,8 +117,7 @@ def main(words: Sequence[str]) -> None:
             table = _main_columns(measure_fields(**given, progress=display.show))
     if not options.out:
         deliver(table, None)
-    if kept := display.state and display.state.kept:
-        say(f"# kept in {kept[0]}" if len(kept) == 1 else f"# kept in {KEPT} of {len(kept)} runs")
+    display.say_where_kept()
 
 
 if __name__ == "__main__":

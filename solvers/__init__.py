@@ -1,11 +1,11 @@
 """Simulation of full QCD. The public names are those in `__all__`.
 
-From the bottom up: linear, dynamics, determinants, observables, parameters.py, hmc, storage, chains. Each imports only
-those before it.
+From the bottom up: linear, dynamics, determinants, observables, parameters.py, hmc, storage, chains, batch. Each
+imports only those before it.
 """
 
+from .batch.many_fields import measure_fields, pion_correlators
 from .chains.chain import Chain
-from .chains.many_fields import measure_fields, pion_correlators
 from .chains.scan_job import run_scan
 from .chains.stopping import Stop
 from .dynamics.force_checks import check_force

@@ -16,7 +16,7 @@ from denseqcd.analytics.ensembles.point import NOT_PHYSICS
 from denseqcd.drivers import hmc, measure
 from denseqcd.lattice import InputError, read_table
 from denseqcd.solvers import Chain, Parameters
-from denseqcd.solvers.chains import many_fields
+from denseqcd.solvers.batch import job, many_fields
 from denseqcd.solvers.parameters import NAMES, PHYSICS
 from denseqcd.solvers.storage.run_record import OF_THE_JOB, stored_parameters
 from support.made_up_physics import run_with_entries
@@ -80,7 +80,7 @@ def said(folder):
     (folder / "input.toml").write_text('twist = 0.5\nlayers = 2\nsites = "even"\nglue = "sticky"\n')
     for name in ("same.csv", "new.csv"):  # as if the job were killed just before it removes its journal
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(many_fields, "discard_journal", lambda folder: None)
+            patch.setattr(job, "discard_journal", lambda folder: None)
             measure.main([str(folder / "plain" / FIELD), "--out", str(folder / name)])
     return run_with_entries(folder, COMMANDS)
 

@@ -16,7 +16,7 @@ from denseqcd.drivers import hmc, measure
 from denseqcd.drivers._benchmarks import exact as benchmark_exact
 from denseqcd.lattice import InputError, read_gauge, read_table, write_gauge
 from denseqcd.solvers import Chain, Parameters, measure_fields
-from denseqcd.solvers.chains import field_work
+from denseqcd.solvers.batch import measure_tasks
 from denseqcd.solvers.observables import exact
 from support import twins
 from support.dense_quarks import TRACES, assert_row_is, dense_observables, on_one_rank
@@ -43,8 +43,8 @@ def beside_a_run_and_two_files(saved_run):
 @pytest.fixture
 def computed(monkeypatch):
     """The μ of every row that is really computed."""
-    mus, measure_rows = [], field_work.measure_rows
-    monkeypatch.setattr(field_work, "measure_rows", lambda *a: mus.extend(a[2]) or measure_rows(*a))
+    mus, measure_rows = [], measure_tasks.measure_rows
+    monkeypatch.setattr(measure_tasks, "measure_rows", lambda *a: mus.extend(a[2]) or measure_rows(*a))
     return mus
 
 

@@ -11,7 +11,7 @@ from denseqcd.analytics.ensembles.ensemble import select
 from denseqcd.drivers import hmc, measure
 from denseqcd.lattice import InputError, read_gauge, read_table, write_gauge, write_table
 from denseqcd.solvers import Chain
-from denseqcd.solvers.chains import many_fields
+from denseqcd.solvers.batch import job
 from support import twins
 from support.dense_quarks import on_one_rank
 from support.programs import ROOT
@@ -141,7 +141,7 @@ def test_a_field_with_the_right_plaquette_and_another_polyakov_loop_is_refused()
 
 
 def test_the_journal_of_a_replaced_file_is_not_used(monkeypatch):
-    monkeypatch.setattr(many_fields, "discard_journal", lambda folder: None)
+    monkeypatch.setattr(job, "discard_journal", lambda folder: None)
     field, densities = read_gauge(f"run/{FIELD}"), []
     for links, out in ((field, "t.csv"), (rotated(field), "t.csv"), (rotated(field), "fresh.csv")):
         Path("a.h5").unlink(missing_ok=True)

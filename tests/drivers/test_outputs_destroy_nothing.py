@@ -16,7 +16,7 @@ from denseqcd.drivers._cli import destinations as sorts
 from denseqcd.drivers._cli.status_file import checked_status_file, write_status
 from denseqcd.lattice import InputError, read_gauge, read_table, write_gauge, write_table
 from denseqcd.lattice.io.guard import check_outputs
-from denseqcd.solvers.chains.field_tasks import MEASURE
+from denseqcd.solvers.batch.measure_tasks import MEASURE
 from denseqcd.solvers.storage.places import SCAN_STATE
 from support import gauge_formats as formats
 from support import twins

@@ -13,7 +13,7 @@ from denseqcd.drivers import measure as program
 from denseqcd.lattice import ConvergenceError, InputError, read_gauge, read_table, write_gauge
 from denseqcd.lattice.io.journal import Journal
 from denseqcd.solvers import Chain, measure
-from denseqcd.solvers.chains import field_work, many_fields
+from denseqcd.solvers.batch import job, measure_tasks
 from denseqcd.solvers.linear import propagator
 from support import twins
 from support.dense_quarks import TRACES, dense_observables, on_one_rank, smooth_links
@@ -114,7 +114,7 @@ def test_a_chain_outlives_failures_and_a_higher_limit_mends_them():
 def test_a_journaled_failure_stands_until_the_limit_changes(monkeypatch, solves):
     write_gauge("a.nersc", on_one_rank(twins.random_links((2, 2, 2, 4))))
     line = "a.nersc --kappa 0.15 --mu 1.25 --pion-source 2 --method stochastic --noise-vectors 3 --out t.csv"
-    monkeypatch.setattr(many_fields, "discard_journal", lambda folder: None)
+    monkeypatch.setattr(job, "discard_journal", lambda folder: None)
     for _ in range(2):
         with pytest.warns(UserWarning, match="NaN"):
             program.main([*line.split(), "--max-iterations", "60"])
@@ -138,7 +138,7 @@ def test_a_journal_of_the_first_release_resumes(monkeypatch):
     journal.claim()
     journal.append(0, json.dumps([identity, 0.3, row["plaquette"], [row | {"condensate": math.pi}]]).encode())
     journal.close()
-    monkeypatch.setattr(field_work, "measure_rows", None)
+    monkeypatch.setattr(measure_tasks, "measure_rows", None)
     program.main(["run"])
     kept = read_table("run/measurements_mu.csv")
     assert (kept["condensate"], kept["no_source_flag"]) == (math.pi, "ok")

@@ -1,25 +1,21 @@
 """What `measure` has already done: the journal of an interrupted job, and the tables in run folders.
 
-A result is the rows of one field at one μ, with what tells that field from others. It is only taken in place of a new
-measurement if all settings are the same, and if the file still holds that field. Nothing here communicates.
+Nothing here communicates.
 """
 
-import dataclasses
 import itertools
-import json
 import math
 import os
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...lattice.fields.physics import LATER_OF_THE_QUARKS, as_stored_rows
 from ...lattice.io.files.locks import updating
-from ...lattice.io.journal import Journal
 from ...lattice.io.run_rows import OF_THE_FIELD, close, has_effect, match, read_history, trajectories_text
 from ...lattice.io.tables import Table, read_table, table_from_rows, write_table
 from ...lattice.runtime.errors import InputError
@@ -27,45 +23,16 @@ from ..observables.columns import NO_SOURCE, NO_SOURCE_FLAG
 from ..observables.measurement import ROW, Row
 from ..parameters import resolved
 from ..storage.run_record import MEASUREMENTS, stored_parameters
-from .field_tasks import FIXED_IN_A_RUN, KEPT, Task
+from .measure_tasks import FIXED_IN_A_RUN, KEPT, MeasureTask
+from .tasks import Known, Result, same_field
 
-JOB = {"program": "measure"}
 _TYPES: dict[str, type] = {"trajectory": int, **dict.fromkeys(ROW, float), "noise_vectors": int}
 _TYPES |= {"method": str, NO_SOURCE_FLAG: str} | {name: type(value) for name, value in LATER_OF_THE_QUARKS.items()}
-
-
-class Result(NamedTuple):
-    plaquette: float
-    rows: list[Row]
-    fingerprint: int | None = None  # tables and older journals have none
-
-    def is_of(self, plaquette: float, loop: complex, fingerprint: int) -> bool:
-        """The plaquette alone would not notice a shift, or a rotation by the centre of SU(3)."""
-        if self.fingerprint is not None:
-            return self.fingerprint == fingerprint
-        row = self.rows[0]
-        stated = complex(row.get("polyakov_re", loop.real), row.get("polyakov_im", loop.imag))
-        return same_field(self.plaquette, plaquette) and abs(stated - loop) <= 1e-12
-
-
-Known = dict[float, Result]  # by μ
-
-
-def _identity(task: Task, failed: bool = False) -> str:
-    """The limit on iterations changes no result, but what has failed is tried again with another limit."""
-    request = task.request if failed else dataclasses.replace(task.request, max_iterations=1)
-    path = str(task.header.path.resolve())
-    return f"({path!r}, {request.key()}, {task.noise!r}, {task.seed!r}, {task.source_site!r})"
 
 
 def _flagged(row: Row) -> Row:
     """Rows of earlier releases have no flag, and never failed. Those of a correlator need none."""
     return row | {NO_SOURCE_FLAG: row.get(NO_SOURCE_FLAG) or "ok"} if "method" in row else row
-
-
-def record(journal: Journal, task: Task, mu: float, result: Result) -> None:
-    failed = result.rows[0].get(NO_SOURCE_FLAG) == "failed"
-    journal.append(0, json.dumps([_identity(task, failed), mu, *result]).encode())
 
 
 def _rows(path: Path) -> list[Row]:
@@ -82,7 +49,7 @@ def _rows(path: Path) -> list[Row]:
     return [_flagged(blank | dict(zip(table, cells, strict=True))) for cells in zip(*columns, strict=True)]
 
 
-def _answers(row: Row, task: Task) -> bool:
+def _answers(row: Row, task: MeasureTask) -> bool:
     request, method = task.request, task.method
     wanted = {name: getattr(request, name) for name in (*FIXED_IN_A_RUN, "pion_source")}
     wanted |= {"method": method, "noise_vectors": 0 if method == "exact" else request.noise_vectors}
@@ -96,7 +63,7 @@ def _answers(row: Row, task: Task) -> bool:
     )
 
 
-def _as_asked(row: Row, task: Task) -> Row:
+def _as_asked(row: Row, task: MeasureTask) -> Row:
     """What a new measurement would give, from a row that may have more."""
     row = {name: row[name] for name in (*ROW, *LATER_OF_THE_QUARKS)}
     if task.request.skips_no_source:
@@ -104,12 +71,12 @@ def _as_asked(row: Row, task: Task) -> Row:
     return row
 
 
-def known_results(tasks: Sequence[Task], journal: Journal | None) -> list[Known]:
+def known_results(tasks: Sequence[MeasureTask], journaled: defaultdict[str, Known]) -> list[Known]:
     """For each task."""
-    journaled: dict[str, Known] = defaultdict(dict)
-    for _, text in journal.records() if journal else ():
-        identity, mu, plaquette, stored, *fingerprint = json.loads(text)
-        journaled[identity][mu] = Result(plaquette, list(map(_flagged, stored)), *fingerprint)
+
+    def in_journal(identity: str) -> Known:
+        return {mu: one._replace(rows=list(map(_flagged, one.rows))) for mu, one in journaled[identity].items()}
+
     tabled: dict[tuple[Path | None, Any], list[Row]] = defaultdict(list)
     for folder in {task.keeper for task in tasks if task.keeper}:
         for row in _rows(folder / MEASUREMENTS) + _rows(folder / KEPT):
@@ -118,7 +85,7 @@ def known_results(tasks: Sequence[Task], journal: Journal | None) -> list[Known]
     for task in tasks:
         rows = (row for row in tabled[task.keeper, task.labels.get("trajectory")] if _answers(row, task))
         results = {row["mu"]: Result(row["plaquette"], [_as_asked(row, task)]) for row in rows}
-        known.append(journaled[_identity(task, failed=True)] | results | journaled[_identity(task)])
+        known.append(in_journal(task.identity([{NO_SOURCE_FLAG: "failed"}])) | results | in_journal(task.identity()))
     return known
 
 
@@ -180,8 +147,3 @@ def keep(folder: Path, rows: Iterable[Row]) -> None:
             if not (old and _is_better(old, row) and same_field(old["plaquette"], row["plaquette"])):
                 merged[point(row)] = (old or blank) | {name: (LATER_OF_THE_QUARKS | row)[name] for name in _TYPES}
         write_table(folder / KEPT, table_from_rows(as_stored_rows(merged[key] for key in sorted(merged))))
-
-
-def same_field(plaquette: float, other: float) -> bool:
-    """To the rounding of a sum over any number of ranks."""
-    return abs(plaquette - other) <= 1e-13

@@ -1,22 +1,34 @@
-"""The fields in a run's configs/, checked against the chain of that run. One rank.
+"""Gauge files, or the fields in the configs/ of runs, checked against their chains. One rank.
 
 A field that contradicts the run is an error. One that the run cannot vouch for is left out, with a note.
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 from ...lattice.fields.physics import LATER
-from ...lattice.geometry.rank_grid import shape_text
+from ...lattice.geometry.rank_grid import Shape, shape_text
 from ...lattice.io.files.text import shown
 from ...lattice.io.gauge.header import Header
-from ...lattice.io.gauge_files import read_header
+from ...lattice.io.gauge_files import read_header, warn_of_missing_checksum
 from ...lattice.io.run_rows import match, read_history, trajectories_text
+from ...lattice.io.run_search import find_runs
 from ...lattice.io.tables import Table
 from ...lattice.runtime.errors import InputError
 from ..parameters import PHYSICS, Parameters, resolved
+from ..storage.advice import hmc_command
+from ..storage.run_record import stored_parameters
+
+
+class StoredField(NamedTuple):
+    header: Header
+    labels: dict[str, Any]  # `file`, or `trajectory` with `run` before it if there are several runs
+    run: Path | None = None
+    parameters: Parameters | None = None  # of the run
 
 
 def _contradiction(header: Header, trajectory: int, parameters: Parameters, history: Table) -> str:
@@ -30,7 +42,7 @@ def _contradiction(header: Header, trajectory: int, parameters: Parameters, hist
     return ""
 
 
-def saved_fields(folder: Path, parameters: Parameters, notes: list[str]) -> list[tuple[int, Header]]:
+def _saved_fields(folder: Path, parameters: Parameters, notes: list[str]) -> list[tuple[int, Header]]:
     """Each with its trajectory, in order."""
     names = (re.fullmatch(r"config_([0-9]+)\.h5", path.name) for path in (folder / "configs").glob("*"))
     files = sorted((int(name[1]), name[0]) for name in names if name)
@@ -58,3 +70,32 @@ def saved_fields(folder: Path, parameters: Parameters, notes: list[str]) -> list
             "with history.csv, so they may be of another chain. To measure them, give their file names"
         )
     return list(fields.items())
+
+
+def _run_fields(folder: Path, labels: dict[str, Any], notes: list[str]) -> list[StoredField]:
+    parameters = stored_parameters(folder)
+    saved = _saved_fields(folder, parameters, notes)
+    if not saved:
+        longer = hmc_command(out=folder, save_every=1, trajectories=2 * max(parameters.trajectories, 1))
+        notes.append(f"{folder} has no saved fields of its chain in configs/. A longer run can save some: {longer}")
+    return [StoredField(header, labels | {"trajectory": number}, folder, parameters) for number, header in saved]
+
+
+def stored_fields(paths: Sequence[Path], lattice: Shape | None, notes: list[str]) -> list[StoredField]:
+    """At least one field, from gauge files or from the folders of runs and scans. `lattice` is the user's word."""
+    folders = [path for path in paths if path.is_dir()]
+    if not folders:
+        fields = [StoredField(read_header(path, MPI.COMM_SELF, lattice), {"file": str(path)}) for path in paths]
+        for field in fields:
+            warn_of_missing_checksum(field.header)
+    elif other := next((path for path in paths if path not in folders), None):
+        cause = "give either gauge files or run folders" if other.exists() else "it does not exist"
+        raise InputError(f"cannot measure {other} together with {folders[0]}: {cause}")
+    else:
+        runs = find_runs(folders)
+        fields = [one for run in runs for one in _run_fields(run, {"run": str(run)} if len(runs) > 1 else {}, notes)]
+    if not fields:
+        raise InputError(". ".join(notes))
+    for header in (field.header for field in fields if lattice not in (None, field.header.shape)):
+        raise InputError(f"{header.path} holds a {shape_text(header.shape)} lattice, not {shape_text(lattice or ())}")
+    return fields

@@ -1,7 +1,8 @@
 """The weight with a pion source and the traces of its propagator G on one field, exactly. One rank.
 
-The weight is det N. With the source on all sites, N = D†D + λ² and G = N⁻¹D†. With the source on the even sites,
-N = M†M + 4λ² for the Schur complement M = 1 − H_eo H_oe of D = 1 − H, and G is D⁻¹ with N⁻¹M† in place of M⁻¹.
+With the source on all sites, the weight is det N with N = D†D + λ², and G = N⁻¹D†. With the source on the even sites,
+it is |det D_oo|² det N with N = M†M + 4λ², and G is D⁻¹ with N⁻¹M† in place of M⁻¹. Here D = 1 − H, and the Schur
+complement is M = D_ee − H_eo D_oo⁻¹ H_oe. Without a clover term, D_ee and D_oo are 1.
 
 In the notation of time_slices.py, each row of D touches three neighbours in the sequence l_0, u_0, l_1, u_1, …, and
 the rows (l_t, u_{t+1}) of M touch three neighbours in the sequence of the (u_{t−1}, l_t). So N is a periodic band
@@ -21,7 +22,7 @@ from ...lattice.runtime.errors import RunError
 from .dense import Matrix, adjoint
 from .periodic_band import PeriodicBand, add_square
 from .reduction import TOLERANCE, singular
-from .time_slices import TimeSlice, Traces
+from .time_slices import Clover, TimeSlice, Traces, site_diagonal
 
 Indices = NDArray[np.intp]
 
@@ -30,7 +31,7 @@ _STRIP = 96  # columns of a dense matrix that a sparse one is applied to at once
 
 @dataclass(frozen=True)
 class SourceTraces:
-    """ln det N, Tr N⁻¹ and the traces of G."""
+    """The logarithm of the weight, Tr N⁻¹ and the traces of G."""
 
     log_det: float
     inverse_trace: float
@@ -38,7 +39,7 @@ class SourceTraces:
 
 
 class _Unrolled:
-    """The hops H and their part in time on the slices t = −1 … nt + 1, which repeat with the period nt.
+    """H = 1 − D and its hops in time on the slices t = −1 … nt + 1, which repeat with the period nt.
 
     `upper` and `lower` are the indices [t + 1, site, colour, spin] of the components.
     """
@@ -47,14 +48,31 @@ class _Unrolled:
         nt, m = len(slices), slices[0].half
         times = [t % nt for t in range(-1, nt + 2)]
         w = sparse.block_diag([slices[t].w for t in times], format="csr")
-        c = sparse.block_diag([slices[t].c for t in times], format="csr")
+        c_plus, c_minus = (sparse.block_diag([slices[t].c(sign) for t in times], format="csr") for sign in (1, -1))
         links = sparse.block_diag([closing if t == nt - 1 else sparse.eye_array(m) for t in times], format="csr")
         ahead = links @ sparse.eye_array(w.shape[0], k=m)
         a, b = (2 * quarks.kappa * math.exp(sign * quarks.mu) for sign in (1, -1))
         self.time_hops = sparse.block_diag([b * ahead.conj().T, a * ahead], format="csr")
         spatial = sparse.eye_array(w.shape[0]) - w
-        self.hops = sparse.block_array([[spatial, -c], [c, spatial]], format="csr") + self.time_hops
+        self.hops = sparse.block_array([[spatial, -c_plus], [c_minus, spatial]], format="csr") + self.time_hops
         self.upper, self.lower = np.arange(2 * w.shape[0]).reshape(2, len(times), -1, 3, 2)
+        self.clovers = [clover for t in times if (clover := slices[t].clover)]
+
+
+class _OddSites:
+    """D_oo on the slices t = 0 … nt, from their clover terms and the mask [t, site] of the odd sites.
+
+    It is 1 + magnetic ± electric on u ± l. `inverse` acts on u_0, l_0, u_1, …, and `trace` is the same for u and l.
+    """
+
+    def __init__(self, clovers: Sequence[Clover], is_odd: NDArray[np.bool_]) -> None:
+        magnetic, electric = np.stack(clovers, axis=1)[:, is_odd].reshape(2, len(clovers), -1, 6, 6)
+        blocks = np.eye(6) + magnetic + np.multiply.outer([1, -1], electric)
+        plus, minus = np.linalg.inv(blocks) / 2
+        pairs = zip(map(site_diagonal, plus + minus), map(site_diagonal, plus - minus), strict=True)
+        self.inverse = sparse.block_diag([sparse.block_array([[p, q], [q, p]]) for p, q in pairs], format="csr")
+        self.trace = complex(np.einsum("txii->", (plus + minus)[1:]))
+        self.log_abs_det = float(np.linalg.slogdet(blocks[:, 1:])[1].sum())
 
 
 def _in_turn(first: Indices, second: Indices) -> Indices:
@@ -82,14 +100,15 @@ class _Sums:
 
 
 def _on_all_sites(lattice: _Unrolled, shift: float) -> _Sums:
-    # Hops in time and W keep the spin, so the band can have blocks of 3V. That saves a tenth of the work.
     upper, lower = np.moveaxis(lattice.upper, 3, 1), np.moveaxis(lattice.lower, 3, 1)
-    nt, p = len(upper) - 3, upper[0, 0].size
+    nt, h = len(upper) - 3, 2 * upper[0].size
+    # Where W keeps the spin, as the hops in time do, the band can have blocks of 3V. That saves a tenth of the work.
+    p = h // 2 if lattice.clovers else h // 4
     rows, columns = _in_turn(lower[1:-2], upper[2:-1]), _in_turn(lower[1:-1], upper[1:-1])
     unit = sparse.eye_array(lattice.hops.shape[0], format="csr")
     own, time_hops, d = (x[rows][:, columns] for x in (unit, lattice.time_hops, unit - lattice.hops))
     normal = sparse.triu(d.conj().T @ d, format="coo")
-    band = np.zeros((len(columns) // p, p, 5 * p), np.complex128)
+    band = np.zeros((len(columns) // p, p, p + h), np.complex128)
     band[normal.row // p, normal.row % p, normal.col - normal.row // p * p] = normal.data
     diagonal = _shift(band, shift)
     ring = PeriodicBand(band)
@@ -103,7 +122,7 @@ def _on_all_sites(lattice: _Unrolled, shift: float) -> _Sums:
 
     propagator, hopped = open_part(own), open_part(time_hops)
     inverse_diagonal = ring.open_inverse(*2 * [np.arange(len(columns))]).real
-    for start in range(0, 4 * p, _STRIP):
+    for start in range(0, h, _STRIP):
         z = np.ascontiguousarray(ring.ring[:, start : start + _STRIP])
         image = d @ z
         propagator += np.vecdot(image, own @ z)
@@ -112,7 +131,7 @@ def _on_all_sites(lattice: _Unrolled, shift: float) -> _Sums:
     forward, backward = hopped.reshape(nt, 2, 2, -1, 3).sum(axis=(2, 4)).swapaxes(0, 1)
     lower_trace, upper_trace = propagator.reshape(nt, 2, -1).sum(axis=(0, 2))
     traces = Traces(backward - forward, upper_trace + lower_trace, upper_trace - lower_trace)
-    return _Sums(ring.log_det, diagonal, inverse_diagonal[4 * p :], traces)
+    return _Sums(ring.log_det, diagonal, inverse_diagonal[h:], traces)
 
 
 def _on_even_sites(lattice: _Unrolled, shift: float, parity: Indices) -> _Sums:
@@ -126,27 +145,36 @@ def _on_even_sites(lattice: _Unrolled, shift: float, parity: Indices) -> _Sums:
     to_even, time_to_even = (x[rows][:, odd] for x in (lattice.hops, lattice.time_hops))
     to_odd, time_to_odd = (x[odd][:, columns] for x in (lattice.hops, lattice.time_hops))
     is_upper = sparse.diags_array((odd < lattice.upper.size).astype(float))
-    via_upper, via_lower = to_even @ (is_upper @ to_odd), to_even @ (to_odd - is_upper @ to_odd)
+    d_ee, left, right, odd_trace, log_det = own, to_even, to_odd, complex(nt * m / 2), 0.0
+    if lattice.clovers:
+        d_oo = _OddSites(lattice.clovers[1:-1], ~is_even[1:-1])
+        d_ee, left, right = own - lattice.hops[rows][:, columns], to_even @ d_oo.inverse, d_oo.inverse @ to_odd
+        odd_trace, log_det = d_oo.trace, 2 * d_oo.log_abs_det
+    via_upper, via_lower = left @ (is_upper @ right), left @ (right - is_upper @ right)
 
     def part(matrix: sparse.csr_array, first_row: int, end_row: int, first: int, end: int) -> sparse.csr_array:
         return matrix[first_row * m : end_row * m, first * m : end * m]
 
     band = np.zeros((nt + 2, m, 3 * m), np.complex128)
     for t in range(nt):
-        one, first, second = (part(x, t, t + 1, t, t + 3) for x in (own, via_upper, via_lower))
-        add_square(band, t, (one - first - second).toarray())
+        if lattice.clovers:
+            schur = part(d_ee, t, t + 1, t, t + 3) - part(to_even, t, t + 1, t, t + 2) @ part(right, t, t + 2, t, t + 3)
+        else:
+            one, first, second = (part(x, t, t + 1, t, t + 3) for x in (own, via_upper, via_lower))
+            schur = one - first - second
+        add_square(band, t, schur.toarray())
     diagonal = _shift(band, shift)
     ring = PeriodicBand(band)
     ring.add_ring()
 
     # Each element X_ij of these becomes X_ij (G_ee)_ji.
-    probes = [x.tocsc() for x in (own, via_upper, via_lower, time_to_even @ to_odd, to_even @ time_to_odd)]
+    probes = [x.tocsc() for x in (own, via_upper, via_lower, time_to_even @ right, left @ time_to_odd)]
     for t in range(nt + 2):
         first, end = max(t - 2, 0), min(t + 1, nt)
         above = [band[j, :, (t - j) * m : (t - j + 1) * m] for j in range(first, t)]
         inverse = np.concatenate([*above, adjoint(band[t])[: (end + 2 - t) * m]])
-        image = part(own, first, end, first, end + 2) @ inverse
-        image -= part(to_even, first, end, first, end + 1) @ (part(to_odd, first, end + 1, first, end + 2) @ inverse)
+        image = part(d_ee, first, end, first, end + 2) @ inverse
+        image -= part(to_even, first, end, first, end + 1) @ (part(right, first, end + 1, first, end + 2) @ inverse)
         for x in probes:
             starts = x.indptr[t * m : (t + 1) * m + 1]
             entries = slice(starts[0], starts[-1])
@@ -163,9 +191,9 @@ def _on_even_sites(lattice: _Unrolled, shift: float, parity: Indices) -> _Sums:
         earlier = (place - 1 + np.where(is_lower, lower_step, upper_step)) % nt
         np.add.at(density, (earlier, site), np.where(is_lower, -values, values))
     lower_trace, upper_trace = on_even.sum(axis=1).reshape(nt, 2, -1).sum(axis=(0, 2))
-    upper_trace, lower_trace = upper_trace + on_upper.sum() + nt * m / 2, lower_trace + on_lower.sum() + nt * m / 2
+    upper_trace, lower_trace = upper_trace + on_upper.sum() + odd_trace, lower_trace + on_lower.sum() + odd_trace
     traces = Traces(density, upper_trace + lower_trace, upper_trace - lower_trace)
-    return _Sums(ring.log_det, diagonal, np.einsum("jii->ji", band[2:, :, :m]).real.ravel(), traces)
+    return _Sums(ring.log_det + log_det, diagonal, np.einsum("jii->ji", band[2:, :, :m]).real.ravel(), traces)
 
 
 def _untrusted(quarks: Quarks) -> RunError:

@@ -2,13 +2,14 @@
 
 With h = e^(−μ/2) and y_t = (h u_{t−1}, l_t / h), the Dirac equation of slice t (see time_slices.py) is
 
-    h A_t y_t + B_t y_{t+1} / h = (f_t, g_t),      A = [[−2κ, C], [0, W]],      B = [[W, 0], [−C, −2κ]].
+    h A_t y_t + B_t y_{t+1} / h = (f_t, g_t),      A = [[−2κ, C⁺], [0, W]],      B = [[W, 0], [−C⁻, −2κ]].
 
 `Single` is that equation as it stands, which holds for any W and κ. `Stretch` is far cheaper: it joins several slices
-with the Hermitian transfer matrix T = −B⁻¹A, from both ends towards the middle. That loses digits as the square of the
-norm of a product, so `divide` keeps the products short. They do not depend on μ.
+with the transfer matrix T = −B⁻¹A, from both ends towards the middle. That loses digits as the square of the norm of a
+product, so `divide` keeps the products short. They do not depend on μ. T† is T with C⁺ and C⁻ exchanged, so T is
+Hermitian only without a clover term.
 
-W can be nearly singular from κ = 1/6 on. Such a slice enters as a `Single`, which does not invert it.
+A slice whose W is nearly singular enters as a `Single`, which does not invert it.
 """
 
 import math
@@ -39,7 +40,7 @@ class Block(Protocol):
     def pair(self, mu: float) -> Pair:
         """The matrices that multiply y at the start and at the end."""
 
-    def log_factor(self, mu: float) -> float:
+    def log_factor(self, mu: float) -> complex:
         """The logarithm of the factor of det D that is not in the pair."""
 
     def traces(self, mu: float, left: Matrix, right: Matrix) -> list[SliceTraces]:
@@ -53,10 +54,10 @@ class Single:
     def pair(self, mu: float) -> Pair:
         w, c, h = self._slice.w, self._slice.c, math.exp(-mu / 2)
         hop = -2 * self._kappa * sparse.eye_array(self._slice.half)
-        first, second = sparse.block_array([[hop, c], [None, w]]), sparse.block_array([[w, None], [-c, hop]])
+        first, second = sparse.block_array([[hop, c(1)], [None, w]]), sparse.block_array([[w, None], [-c(-1), hop]])
         return (h * first).toarray(), (second / h).toarray()
 
-    def log_factor(self, mu: float) -> float:
+    def log_factor(self, mu: float) -> complex:
         return 0.0
 
     def traces(self, mu: float, left: Matrix, right: Matrix) -> list[SliceTraces]:
@@ -66,31 +67,31 @@ class Single:
 
 
 class _Transfer:
-    """T of one slice. Reflecting time exchanges u with l and turns C into −C, which is `sign` = −1."""
+    """T of one slice. Reflecting time exchanges u with l and turns C± into −C∓, which is `sign` = −1."""
 
     def __init__(self, part: TimeSlice, kappa: float, sign: int) -> None:
         self.slice, self._hop, self._sign = part, 2 * kappa, sign
 
-    def apply(self, y: Matrix, upper_only: bool = False) -> Matrix:
-        """T y, or its upper half."""
-        m = self.slice.half
+    def apply(self, y: Matrix, upper_only: bool = False, dagger: bool = False) -> Matrix:
+        """T y or T† y, or its upper half."""
+        m, first = self.slice.half, -self._sign if dagger else self._sign
         out = np.empty((m if upper_only else 2 * m, y.shape[1]), np.complex128)
         source = self._hop * y[:m]
-        self.slice.add_hops(y[m:], source, -self._sign, None if upper_only else out[m:])
+        self.slice.add_hops(y[m:], source, -self._sign, first, None if upper_only else out[m:])
         self.slice.solve_w(source, out[:m])
         if not upper_only:
-            self.slice.add_hops(out[:m], out[m:], -self._sign)
+            self.slice.add_hops(out[:m], out[m:], -self._sign, -first)
             out[m:] *= 1 / self._hop
         return out
 
-    def dense(self) -> Matrix:
-        m = self.slice.half
-        mixed, lower = np.empty((m, m), np.complex128), self.slice.w.toarray()
-        self.slice.solve_w((-self._sign * self.slice.c).toarray(), mixed)
-        self.slice.add_hops(mixed, lower, -self._sign)
+    def dense_adjoint(self) -> Matrix:
+        m, sign, lower = self.slice.half, self._sign, self.slice.w.toarray()
+        mixed = self.slice.w_inverse_c(-sign, -sign)
+        other = self.slice.w_inverse_c(-sign, sign) if self.slice.clover else mixed
+        self.slice.add_hops(mixed, lower, -sign, sign)
         out = np.zeros((2 * m, 2 * m), np.complex128)
-        out[0:m:2, 0:m:2] = out[1:m:2, 1:m:2] = self._hop * self.slice.w_inverse
-        out[:m, m:], out[m:, :m], out[m:, m:] = mixed, transposed(mixed).conj(), lower * (1 / self._hop)
+        self.slice.put_w_inverse(out[:m, :m], self._hop)
+        out[:m, m:], out[m:, :m], out[m:, m:] = mixed, transposed(other).conj(), lower * (1 / self._hop)
         return out
 
     def norm(self) -> float:
@@ -99,8 +100,8 @@ class _Transfer:
             return math.inf
         y = np.exp(2j * np.pi * np.random.default_rng(0).random((2 * self.slice.half, 1)))
         try:
-            for _ in range(_POWER_STEPS):
-                y = self.apply(y / np.linalg.norm(y))
+            for step in range(_POWER_STEPS):
+                y = self.apply(y / np.linalg.norm(y), dagger=step % 2 == 1)
         except np.linalg.LinAlgError:
             return math.inf
         return float(np.nan_to_num(np.linalg.norm(y), nan=math.inf))
@@ -112,9 +113,9 @@ class _Arm:
     def __init__(self, slices: Sequence[TimeSlice], kappa: float, sign: int) -> None:
         self._steps, self._hop = [_Transfer(part, kappa, sign) for part in slices], 2 * kappa
         self._half = m = slices[0].half
-        self._adjoints = [self._steps[-1].dense()]  # F_j†
+        self._adjoints = [self._steps[-1].dense_adjoint()]  # F_j†
         for step in self._steps[-2::-1]:
-            self._adjoints.insert(0, step.apply(self._adjoints[0]))
+            self._adjoints.insert(0, step.apply(self._adjoints[0], dagger=True))
         self._log_det = sum(part.log_det_w + m * math.log(self._hop) for part in slices)
 
     def product(self, mu: float, sign: int) -> Matrix:
@@ -122,7 +123,7 @@ class _Arm:
         scaled = sign * math.exp(-mu * len(self._steps)) * self._adjoints[0]
         return np.conjugate(scaled, out=scaled).T
 
-    def log_factor(self, mu: float) -> float:
+    def log_factor(self, mu: float) -> complex:
         """ln Π det(B / h)."""
         return self._log_det + mu * self._half * len(self._steps)
 
@@ -138,7 +139,7 @@ class _Arm:
             else:
                 rows = self._adjoints[j + 1][m:]
                 lower, forward = np.vdot(rows, response[m:]), np.vecdot(rows, onward[m:])
-            upper = 2 * np.trace(step.slice.w_inverse) - weight / self._hop * np.vdot(here[:m], onward[:m])
+            upper = step.slice.trace_w_inverse - weight / self._hop * np.vdot(here[:m], onward[:m])
             backward = -weight * site_sums(np.vecdot(here[:m], response[:m]))
             result.append(SliceTraces(upper, weight / self._hop * lower, backward, site_sums(weight * forward - 1)))
             response = onward
@@ -159,7 +160,7 @@ class Stretch:
     def pair(self, mu: float) -> Pair:
         return self._early.product(mu, 1), _reflected(self._late.product(-mu, -1))
 
-    def log_factor(self, mu: float) -> float:
+    def log_factor(self, mu: float) -> complex:
         return self._early.log_factor(mu) + self._late.log_factor(-mu)
 
     def traces(self, mu: float, left: Matrix, right: Matrix) -> list[SliceTraces]:

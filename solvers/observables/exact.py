@@ -75,13 +75,16 @@ def _observables(traces: Traces) -> Values:
 
 
 class ExactField:
-    """One field, decomposed once for any μ. `links` is [t, z, y, x, mu, row, column]; static quarks need just t."""
+    """One field, decomposed once for any μ. The arguments are those of `cut_into_slices`.
 
-    def __init__(self, links: Matrix, request: Request) -> None:
+    Static quarks need just the links in time.
+    """
+
+    def __init__(self, links: Matrix, request: Request, field_strength: Matrix | None = None) -> None:
         self._request, self._volume = request, math.prod(links.shape[:4])
         self._solver: Reduction | StaticSpectrum
         if request.kappa_spatial:
-            self._slices, self._closing = cut_into_slices(links, request.quarks())
+            self._slices, self._closing = cut_into_slices(links, request.quarks(), field_strength)
             self._parity = np.indices(links.shape[1:4]).sum(axis=0).ravel()
             longer = request.pion_source > 0 and not request.determinant_only
             self._solver = Reduction(self._slices, self._closing, request.kappa, longer)

@@ -6,12 +6,13 @@ import timeit
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...lattice.geometry.rank_grid import shape_text
 from ...lattice.runtime.errors import InputError, RunError
 from ...lattice.runtime.memory import available_memory, size_text
 from ...lattice.runtime.threads import one_thread
-from ..determinants.dense import Matrix
+from ..determinants.dense import Matrix, adjoint
 from ..determinants.reduction import Reduction
 from ..determinants.source_determinant import SourceTraces, source_traces
 from ..determinants.static_determinant import StaticSpectrum
@@ -22,11 +23,14 @@ from .columns import ERRORS, TRACES, Request, Values, complete
 def memory_needed(shape: Sequence[int], request: Request) -> int:
     """An upper bound in bytes, which covers the slowest fallback too."""
     sites, nt = math.prod(shape[:3]), shape[3]
+    smearing = 1200 * sites * nt if request.stout_steps else 0
     if not request.kappa_spatial:
-        return 1600 * sites * nt
-    per_site = 90_000 if request.pion_source else 25_000
+        return 1600 * sites * nt + smearing
+    per_site: float = 90_000 if request.pion_source else 25_000
     matrices = 3.5 * nt + 14 if request.pion_source else 3 * nt + 10
-    return int(16 * (12 * sites) ** 2 * matrices) + per_site * sites * nt + 2**22
+    if request.csw:  # W⁻¹ has spin, and the sparse matrices are fuller
+        per_site, matrices = per_site * (2.5 if request.source_is_even else 1.3), matrices + 0.2 * nt
+    return int(16 * (12 * sites) ** 2 * matrices + per_site * sites * nt) + smearing + 2**22
 
 
 @functools.cache
@@ -41,6 +45,7 @@ def seconds_needed(shape: Sequence[int], request: Request) -> float:
     if not request.kappa_spatial:
         return 0.0
     products = 7 if request.pion_source else 2.3  # of matrices of size 12V, for each time slice
+    products *= 1.25 if request.csw else 1
     return products * shape[3] * (12 * math.prod(shape[:3])) ** 3 * _seconds_per_multiplication()
 
 
@@ -74,17 +79,27 @@ def _observables(traces: Traces) -> Values:
     return dict(zip(TRACES, values, strict=True))
 
 
-class ExactField:
-    """One field, decomposed once for any μ. The arguments are those of `cut_into_slices`.
+def _hermitian_matrices(reals: NDArray[np.float64]) -> Matrix:
+    """F as […, plane, row, column], from the 54 reals of `PackedLinks.field_strength`."""
+    planes = reals.reshape(*reals.shape[:-1], 6, 9)
+    upper = np.zeros((*planes.shape[:-1], 3, 3), np.complex128)
+    upper[..., [0, 0, 1], [1, 2, 2]] = planes[..., 3::2] + 1j * planes[..., 4::2]
+    return upper + adjoint(upper) + planes[..., :3, None] * np.eye(3)
 
-    Static quarks need just the links in time.
+
+class ExactField:
+    """One field, decomposed once for any μ.
+
+    `links` are those of D, as [t, z, y, x, mu, row, column]; static quarks need just t. Clover quarks also need their
+    `field_strength`.
     """
 
-    def __init__(self, links: Matrix, request: Request, field_strength: Matrix | None = None) -> None:
+    def __init__(self, links: Matrix, request: Request, field_strength: NDArray[np.float64] | None = None) -> None:
         self._request, self._volume = request, math.prod(links.shape[:4])
         self._solver: Reduction | StaticSpectrum
         if request.kappa_spatial:
-            self._slices, self._closing = cut_into_slices(links, request.quarks(), field_strength)
+            strength = None if field_strength is None else _hermitian_matrices(field_strength)
+            self._slices, self._closing = cut_into_slices(links, request.quarks(), strength)
             self._parity = np.indices(links.shape[1:4]).sum(axis=0).ravel()
             longer = request.pion_source > 0 and not request.determinant_only
             self._solver = Reduction(self._slices, self._closing, request.kappa, longer)

@@ -10,13 +10,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...lattice.fields.gauge import GaugeField
 from ...lattice.fields.physics import DEFINITIONS, Quarks, later_values
+from ...lattice.fields.stout import smeared
 from ...lattice.geometry.noise import Noise
 from ...lattice.io.gauge import checksums
 from ...lattice.io.tables import Table, table_from_rows
@@ -68,17 +69,26 @@ def fingerprint(field: GaugeField) -> int:
     return checksums.OWN.over_ranks(field.lattice.comm, field.local(), field.lattice.site_numbers)
 
 
-def links_on_rank(field: GaugeField, request: Request, rank: int) -> NDArray[np.complex128] | None:
-    """All the links that the exact method needs, on one rank; None on the others."""
-    links = field.local()
-    return field.lattice.gather_to(rank, links if request.kappa_spatial else links[..., 3:, :, :])
+class QuarkLinks(NamedTuple):
+    """What D is built from, on all sites: the smeared links, and for clover quarks their field strength as 54 reals."""
+
+    links: NDArray[np.complex128]
+    field_strength: NDArray[np.float64] | None
 
 
-def exact_values(links: NDArray[np.complex128], request: Request, mus: Sequence[float]) -> Iterator[Values]:
+def links_on_rank(field: GaugeField, request: Request, rank: int) -> QuarkLinks | None:
+    """All that the exact method needs, on one rank; None on the others."""
+    field, gather = smeared(field, request), field.lattice.gather_to
+    links = gather(rank, field.local() if request.kappa_spatial else field.local()[..., 3:, :, :])
+    strength = gather(rank, field.packed.layout.unpack(field.packed.field_strength())) if request.csw else None
+    return None if links is None else QuarkLinks(links, strength)
+
+
+def exact_values(whole: QuarkLinks, request: Request, mus: Sequence[float]) -> Iterator[Values]:
     """One rank. The work begins when the first values are asked for."""
     from .exact import ExactField
 
-    yield from ExactField(links, request).values(mus)
+    yield from ExactField(whole.links, request, whole.field_strength).values(mus)
 
 
 def _shared_exact_values(field: GaugeField, request: Request, mus: Sequence[float]) -> Iterator[Values]:
@@ -163,6 +173,9 @@ def measure(
     kappa_spatial: float | None = None,
     pion_source: float = 0.0,
     pion_source_on: str = "all",
+    csw: float = 0.0,
+    stout_steps: int = 0,
+    stout_rho: float = 0.1,
     boundary: Sequence[int] = (1, 1, 1, -1),
     method: str = "auto",
     noise_vectors: int = NOISE_VECTORS,
@@ -177,6 +190,8 @@ def measure(
     `determinant_only` gives just the determinant and the densities, for which a long list of μ costs little more than
     a short one. What a method cannot give is NaN.
 
+    `csw`, `stout_steps` and `stout_rho` are as for `WilsonOperator`. The plaquette and Polyakov loop are not smeared.
+
     `pion_source_on="even"` puts twice the pion source on the even sites, and none on the odd ones.
     With a pion source, `no_source_columns="skip"` leaves out the columns `NAME_no_source`. If they cannot be computed,
     there is a warning. In both cases they are NaN, and the column `no_source_flag` says why.
@@ -186,6 +201,9 @@ def measure(
         kappa_spatial=kappa if kappa_spatial is None else kappa_spatial,
         pion_source=pion_source,
         pion_source_on=pion_source_on,
+        csw=csw,
+        stout_steps=stout_steps,
+        stout_rho=stout_rho,
         boundary=boundary,
         method=method,
         noise_vectors=noise_vectors,

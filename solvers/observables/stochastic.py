@@ -109,8 +109,8 @@ class StochasticField:
 
     def __init__(self, field: GaugeField, request: Request, mu: float) -> None:
         quarks = request.quarks(mu)
-        self._lattice, self._request, self._control = field.lattice, request, ControlVariate(field, quarks)
         self._operator = operator = WilsonOperator.of(field, quarks)
+        self._lattice, self._request, self._control = field.lattice, request, ControlVariate(operator, quarks)
         self._size = 1 + 2 * request.kappa * math.exp(abs(mu))  # about |D|
         limit = request.max_iterations
         self._solver = None if request.skips_no_source else DiracSolver(operator, limit)

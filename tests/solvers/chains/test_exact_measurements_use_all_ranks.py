@@ -28,9 +28,9 @@ def held(monkeypatch):
     """The whole fields that this rank has measured."""
     fields, create = [], exact.ExactField.__init__
 
-    def spy(self, links, request):
+    def spy(self, links, *rest):
         fields.append(links)
-        create(self, links, request)
+        create(self, links, *rest)
 
     monkeypatch.setattr(exact.ExactField, "__init__", spy)
     return fields

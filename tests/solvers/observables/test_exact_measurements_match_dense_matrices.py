@@ -231,19 +231,23 @@ def test_density_and_pion_condensate_are_derivatives_of_the_weight_with_the_sour
 
 
 @pytest.mark.parametrize(
-    ("shape", "kappa", "kappa_spatial", "source", "sites"),
+    ("shape", "kappa", "kappa_spatial", "source", "sites", "action"),
     [
-        ((3, 3, 2, 8), 0, 0.1, 0, "all"),
-        ((3, 3, 2, 2), 0, 0.1, 0, "all"),
-        ((3, 3, 2, 4), 0.1, 0.1, 0.1, "all"),
-        ((4, 2, 2, 4), 0.1, 0.1, 0.1, "even"),
-        ((8, 8, 8, 4), 0.1, 0, 0.1, "all"),
-        ((8, 8, 8, 4), 0.1, 0, 0.1, "even"),
+        ((3, 3, 2, 8), 0, 0.1, 0, "all", {}),
+        ((3, 3, 2, 2), 0, 0.1, 0, "all", {}),
+        ((3, 3, 2, 4), 0.1, 0.1, 0.1, "all", {}),
+        ((4, 2, 2, 4), 0.1, 0.1, 0.1, "even", {}),
+        ((8, 8, 8, 4), 0.1, 0, 0.1, "all", {}),
+        ((8, 8, 8, 4), 0.1, 0, 0.1, "even", {}),
+        ((3, 3, 2, 8), 1e-4, 1e-4, 0, "all", {"csw": 1}),
+        ((3, 3, 2, 4), 0.1, 0.1, 0.1, "all", {"csw": 1}),
+        ((4, 2, 2, 4), 0.1, 0.1, 0.1, "even", {"csw": 1}),
+        ((8, 8, 8, 4), 0.1, 0, 0.1, "all", {"stout_steps": 1}),
     ],
 )
-def test_the_memory_estimate_is_a_fair_upper_bound(shape, kappa, kappa_spatial, source, sites):
+def test_the_memory_estimate_is_a_fair_upper_bound(shape, kappa, kappa_spatial, source, sites, action):
     field = on_one_rank(twins.random_links(shape))
-    couplings = {"kappa_spatial": kappa_spatial, "pion_source": source, "pion_source_on": sites}
+    couplings = action | {"kappa_spatial": kappa_spatial, "pion_source": source, "pion_source_on": sites}
     tracemalloc.start()
     try:
         measure(field, kappa, 1.0, **couplings)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..dynamics.gauge_action import gauge_term, has_rectangles
 from ..dynamics.integrators import scheme_name, scheme_of
 from ..parameters import MAX_STEPS, Parameters
 from .hybrid import Algorithm, Outcome
@@ -14,6 +15,7 @@ from .hybrid import Algorithm, Outcome
 # The cost of a force with its bookkeeping, in CG iterations in single precision on the same lattice.
 _QUARK_FORCE_COST = 8.0
 _GAUGE_FORCE_COST = 5.0
+_RECTANGLE_FORCE_COST = 10.0  # on top of that
 _TERM_FORCE_COST = 80.0  # of a user's terms: that of a Polyakov-loop source in NumPy
 _ENDS_COST = 0.7  # heat bath and energies, in steps
 
@@ -54,7 +56,7 @@ class Contender:
         scheme = scheme_of(self.integrator, level)
         drift = parameters.tau / steps * math.prod(max(scheme_of(self.integrator, i).drifts) for i in range(level))
         error = _GAUGE_ERROR[scheme_name(self.integrator, level)] * math.sqrt(sites(parameters))
-        beta = parameters.beta + own_beta
+        beta = gauge_term(parameters).wilson_beta + own_beta
         allowed = _SHARED_GAUGE_DH if self.shares_gauge else _GAUGE_DH
         gauge_steps = math.ceil(drift * math.sqrt(beta) * (error / allowed) ** (1 / scheme.order))
         inner = (1,) * (level - 1) + (max(gauge_steps, 1),) + (0,) * self.shares_gauge
@@ -185,6 +187,7 @@ class Contest:
             if inner:
                 steps, terms, scheme = steps * len(scheme.drifts) * inner, 1, scheme_of(algorithm.integrator, level)
         gauge = _GAUGE_FORCE_COST * bool(self.parameters.beta) + _TERM_FORCE_COST * bool(self.parameters.terms)
+        gauge += _RECTANGLE_FORCE_COST * has_rectangles(self.parameters)
         return work + gauge * scheme.forces * steps
 
     def cost(self, index: int, steps: int, explore: bool = False) -> float:

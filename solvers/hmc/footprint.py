@@ -8,19 +8,24 @@ from mpi4py import MPI
 from ...lattice.geometry.lattice import parse_shape
 from ...lattice.geometry.rank_grid import largest_block, shape_text, surface
 from ...lattice.runtime.memory import require_memory
+from ..dynamics.gauge_action import has_rectangles
 from ..parameters import Parameters
 from .hybrid import bytes_per_site
 
 LINK_BYTES = 576  # per site
 _PYTHON_BYTES = 80e6  # the interpreter, NumPy, HDF5 and MPI
 _HALO_BYTES = 2500  # for each site of a face that another rank needs
+_RECTANGLE_BYTES = 900  # per site, for the larger work array of the gauge force
+_RECTANGLE_HALO_BYTES = 350
 
 
 def bytes_a_rank(parameters: Parameters, grid: Sequence[int]) -> float:
     """At the peak, on the rank with the largest block. Measurements come on top."""
     shape = parse_shape(parameters.lattice)
     sites = math.prod(largest_block(shape, grid))
-    return _PYTHON_BYTES + bytes_per_site(parameters) * sites + _HALO_BYTES * surface(shape, grid)
+    faces = surface(shape, grid)
+    rectangles = has_rectangles(parameters) * (_RECTANGLE_BYTES * sites + _RECTANGLE_HALO_BYTES * faces)
+    return _PYTHON_BYTES + bytes_per_site(parameters) * sites + _HALO_BYTES * faces + rectangles
 
 
 def require_room(parameters: Parameters, grid: Sequence[int], comm: MPI.Intracomm) -> None:

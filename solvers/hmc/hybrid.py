@@ -18,7 +18,7 @@ from ...lattice.runtime.timers import Timers
 from ...lattice.simd.layout import Field
 from ..dynamics.actions import Action
 from ..dynamics.force_checks import stiffness
-from ..dynamics.gauge_action import STIFFNESS, WilsonGauge
+from ..dynamics.gauge_action import STIFFNESS, gauge_term
 from ..dynamics.integrators import Integrator, Level, RunawayError, scheme_of
 from ..dynamics.pseudofermions import Determinant, Tolerances, split_determinant
 from ..dynamics.terms import Term
@@ -109,7 +109,7 @@ class HybridMonteCarlo:
 
     def levels(self, algorithm: Algorithm, regulator: float = 0.0) -> list[Level]:
         parameters = self.parameters
-        gauge = [term.bound_to(self.field) for term in (WilsonGauge(parameters.beta), *self.terms)]
+        gauge = [term.bound_to(self.field) for term in (gauge_term(parameters), *self.terms)]
         if self.solver is None:
             return [Level(gauge, scheme_of(algorithm.integrator), algorithm.steps)]
         shifts = [self.quarks.source_strength**2 + regulator + shift for shift in (0, *algorithm.mass_shifts)]

@@ -16,6 +16,7 @@ import math
 from typing import Any
 
 from ...lattice.geometry.noise import Noise
+from ..dynamics.gauge_action import gauge_term
 from ..parameters import MAX_STEPS, Parameters, is_auto
 from .contest import Contender, Contest, Trial, contenders, sites
 from .hybrid import Algorithm, HybridMonteCarlo, Outcome, WarmUp
@@ -81,8 +82,11 @@ class Tuner:
     def _guess(self) -> int:
         """dH grows as √(sites) step², and 8 steps suit a unit length on 4⁴ at β = 6."""
         steps = 8 * self.parameters.tau * (sites(self.parameters) / 256) ** 0.125
-        if not self.hmc.solver or self.parameters.inner_steps:  # so no inner steps adapt to a user's terms
-            steps *= math.sqrt(1 + self.hmc.own_beta / 6)
+        if (
+            not self.hmc.solver or self.parameters.inner_steps
+        ):  # so no inner steps adapt to a user's terms or to rectangles
+            rectangles = max(gauge_term(self.parameters).wilson_beta - max(self.parameters.beta, 6), 0)
+            steps *= math.sqrt(1 + (self.hmc.own_beta + rectangles) / 6)
         return min(math.ceil(steps), MAX_STEPS)
 
     def _measure_terms(self) -> None:

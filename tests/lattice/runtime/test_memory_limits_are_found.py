@@ -94,7 +94,7 @@ def test_a_chain_that_cannot_fit_is_refused_before_it_allocates_or_writes(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", [{}, {"kappa": 0}, {"pion_source": 0.1}])
+@pytest.mark.parametrize("changes", [{}, {"kappa": 0}, {"kappa": 0, "gauge_action": "iwasaki"}, {"pion_source": 0.1}])
 def test_the_estimate_is_near_what_a_chain_takes(tmp_path, changes):
     values = {"kappa": 0.1, "thermalize": 0, "trajectories": 1, "tau": 0.1, "save_every": 1} | changes
     parameters = Parameters(lattice="8x8x8x16", **values)

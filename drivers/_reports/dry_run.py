@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ...lattice.fields.physics import warn_of_idle_smearing
 from ...lattice.geometry.lattice import MAX_LOCAL_SITES, parse_shape
 from ...lattice.geometry.rank_grid import choose_grid, largest_block, shape_text, surface
 from ...lattice.io.guard import check_writable
@@ -62,6 +63,7 @@ def _folder_line(course: Course, out: Path) -> str:
 def show_plan(course: Course, out: Path, stop: Stop, ranks: Sequence[int], grid: str | None) -> None:
     """Print the parameters as TOML that is valid input, and the rest as comments. Collective."""
     parameters = course.parameters
+    warn_of_idle_smearing([vars(parameters)])
     layouts = [line for count in ranks for line in layout_lines(parameters, count, grid)]
     folder = on_root(MPI.COMM_WORLD, lambda: _folder_line(course, out))
     field = LINK_BYTES * math.prod(parse_shape(parameters.lattice))

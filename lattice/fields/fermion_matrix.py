@@ -1,7 +1,8 @@
 """The matrix that solvers and actions work with, on fields in the kernels' layout.
 
-It is M = D = 1 − H on all sites, or the Schur complement M = 1 − H_eo H_oe on the even ones, which has the same
-determinant. Every method is collective, and no output may overlap an input.
+It is M = D = A − H on all sites, or the Schur complement M = A_ee − H_eo A_oo⁻¹ H_oe on the even ones, for which
+det D = det A_oo det M. A is the clover term, or 1 for Wilson quarks. Every method is collective, and no output may
+overlap an input.
 """
 
 import math
@@ -11,10 +12,8 @@ import numpy as np
 
 from ..simd.cg_sums import LINE, SUMS, reproducible_sums
 from ..simd.layout import OPPOSITE, Field, Part, Precision, layout_for
-from .gauge import GaugeField
 from .hopping import SPINOR_COMPONENTS, hopping_block
-from .packed_links import LINK_COMPONENTS
-from .physics import Quarks
+from .quark_links import QuarkLinks
 
 _LARGEST_SPIN_RATIO = 32  # more only slows CG, because spatial hops mix the spins
 
@@ -27,11 +26,12 @@ def _spin_weights(kappa: float, mu: float, power: int, shift: float) -> tuple[fl
 
 
 class FermionMatrix:
-    def __init__(self, field: GaugeField, quarks: Quarks, schur: bool, precision: Precision) -> None:
-        self.field = field
+    def __init__(self, links: QuarkLinks, schur: bool, precision: Precision) -> None:
+        self.links = links
+        self.field = field = links.field
         self.layout = layout = layout_for(field.lattice, precision)
         self.schur = schur
-        self.quarks = quarks
+        self.quarks = quarks = links.quarks
         self.part: Part = "even" if schur else "all"
         parts: tuple[Part, ...] = ("even", "odd") if schur else ("all",)
         self.blocks = {part: hopping_block(layout, part, quarks) for part in parts}
@@ -47,6 +47,8 @@ class FermionMatrix:
             field.lattice.sums.adder(sums) if field.lattice.sums else None,
             reproducible,
         )
+        self._diagonal: Field | None = None  # A on the sites of M
+        self._inverse: Field | None = None  # A⁻¹ on the odd sites, for the Schur complement
         self._loaded = -1
 
     def zeros(self, part: Part | None = None) -> Field:
@@ -56,13 +58,23 @@ class FermionMatrix:
     def _follow_field(self) -> None:
         if self._loaded == self.field.packed.version:
             return
-        links = self.field.packed.data
-        if self.layout is not self.field.packed.layout:
-            links = self.layout.zeros(LINK_COMPONENTS)
-            self.layout.convert(links, self.field.packed.layout, self.field.packed.data, "all")
+        links = self._in_own_precision(self.links.smeared().data, "all")
         for part, block in self.blocks.items():
             block.load(links[self.layout.parts[part]], links[self.layout.parts[OPPOSITE[part]]])
+        if clover := self.links.clover:
+            self._diagonal = self._in_own_precision(clover.matrices(self.part), self.part, self._diagonal)
+            if self.schur:
+                self._inverse = self._in_own_precision(clover.odd_inverse(), "odd", self._inverse)
+            self._kernel.use_site_matrices(self._diagonal, self._inverse)
         self._loaded = self.field.packed.version
+
+    def _in_own_precision(self, double: Field, part: Part, out: Field | None = None) -> Field:
+        """The field itself, or a copy in single precision, for which `out` is used if it is given."""
+        if self.layout is self.links.layout:
+            return double
+        out = self.layout.zeros(double.shape[1], part) if out is None else out
+        self.layout.convert(out, self.links.layout, double, part)
+        return out
 
     def hop(self, part: Part, source: Field, dagger: bool = False) -> Field:
         """H source or H† source, on the sites of `part`."""
@@ -70,6 +82,42 @@ class FermionMatrix:
         out = self.zeros(part)
         self.blocks[part].apply(out, source, dagger)
         return out
+
+    def _over_odd_diagonal(self, odd: Field) -> Field:
+        """A_oo⁻¹ odd. For Wilson quarks that is the field itself."""
+        self._follow_field()
+        if self._inverse is None:
+            return odd
+        out = self.zeros("odd")
+        self.layout.kernels.multiply_sites(out, self._inverse, odd)
+        return out
+
+    def _odd_part(self, even: Field, dagger: bool) -> Field:
+        """A_oo⁻¹ H_oe even. D takes the field with these two parts to M even, and to 0 on the odd sites."""
+        self._follow_field()
+        out = self.zeros("odd")
+        self.blocks["odd"].apply(out, even, dagger, self._inverse)
+        return out
+
+    def reduce(self, source: Field, dagger: bool = False) -> Field:
+        """The source for M that stands for this one for D, or the same for M† and D†. If M is D, it is `source`."""
+        if not self.schur:
+            return source
+        parts = self.layout.parts
+        reduced = self.hop("even", self._over_odd_diagonal(source[parts["odd"]]), dagger)
+        reduced += source[parts["even"]]
+        return reduced
+
+    def complete(self, solution: Field, source: Field, dagger: bool = False) -> Field:
+        """The x of D x = source, from the `solution` for `reduce(source)`. Both have the same residual."""
+        if not self.schur:
+            return solution
+        x, parts = self.zeros("all"), self.layout.parts
+        x[parts["even"]] = solution
+        odd = self.hop("odd", solution, dagger)
+        odd += source[parts["odd"]]
+        x[parts["odd"]] = self._over_odd_diagonal(odd)
+        return x
 
     def apply(self, out: Field, source: Field, dagger: bool = False) -> None:
         """out = M source, or M† source."""
@@ -95,14 +143,17 @@ class FermionMatrix:
         return self._kernel.iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
 
     def add_force(self, momenta: Field, x: Field, scale: float) -> None:
-        """momenta += scale * the derivative of |M x|² by the links, at fixed x. Double precision only."""
+        """momenta += scale * the derivative of |M x|² by the field's links, at fixed x. Double precision only."""
         y = self.zeros()
         self.apply(y, x)
         right, left = {self.part: x}, {self.part: y}
         if self.schur:
-            right["odd"], left["odd"] = self.hop("odd", x), self.hop("odd", y, dagger=True)
-        # δ|Mx|² = −2 Re left† δH right, and the backward hops of H are the forward hops of H†.
-        for part, block in self.blocks.items():
-            target = momenta[self.layout.parts[part]]
-            block.add_force(target, left[part], right[OPPOSITE[part]], False, -2 * scale)
-            block.add_force(target, right[part], left[OPPOSITE[part]], True, -2 * scale)
+            right["odd"], left["odd"] = self._odd_part(x, dagger=False), self._odd_part(y, dagger=True)
+        # δ|Mx|² = 2 Re left† (δA − δH) right, and the backward hops of H are the forward hops of H†.
+        with self.links.derivative(momenta) as derivative:
+            for part, block in self.blocks.items():
+                sites = self.layout.parts[part]
+                block.add_force(derivative.by_links[sites], left[part], right[OPPOSITE[part]], False, -2 * scale)
+                block.add_force(derivative.by_links[sites], right[part], left[OPPOSITE[part]], True, -2 * scale)
+                if clover := self.links.clover:
+                    clover.add_weights(derivative.by_field_strength[sites], left[part], right[part], 2 * scale)

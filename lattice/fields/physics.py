@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -144,7 +145,8 @@ class Quarks(_OfTheQuarks):
     def __post_init__(self) -> None:
         if len(self.boundary) != 4 or any(sign not in (1, -1) for sign in self.boundary):
             raise InputError(f"boundary must be four signs, 1 or -1, not {self.boundary!r}")
-        for name, value in {**settled(checked(vars(self))), "boundary": tuple(map(int, self.boundary))}.items():
+        warn_of_idle_smearing([values := checked(vars(self))])
+        for name, value in {**settled(values), "boundary": tuple(map(int, self.boundary))}.items():
             object.__setattr__(self, name, value)
 
 
@@ -168,7 +170,23 @@ def settled(values: Mapping[str, Any]) -> dict[str, Any]:
     plain = dict(values)
     if plain["kappa_spatial"] is None:
         plain["kappa_spatial"] = plain["kappa"]
+    if plain.get("csw") and plain["kappa_spatial"] != plain["kappa"]:
+        raise InputError(
+            f"csw = {plain['csw']} needs kappa_spatial = kappa, but these are {plain['kappa_spatial']} and "
+            f"{plain['kappa']}. The clover term has one coefficient for all directions. Use csw = 0, or equal kappas"
+        )
     return plain | {name: one.settled(name, plain) for name, one in DEFINITIONS.items() if name in plain}
+
+
+def warn_of_idle_smearing(points: Sequence[Mapping[str, Any]]) -> None:
+    """Whoever gives stout_rho means to smear. `points` are the checked values of all that was asked for together."""
+    points = [LATER | dict(point) for point in points]
+    given = [point["stout_rho"] for point in points if point["stout_rho"] != LATER["stout_rho"]]
+    if given and not any(point["stout_steps"] for point in points):
+        warnings.warn(
+            f"stout_rho = {given[0]} has no effect, because stout_steps is 0. To smear the links, give stout_steps too",
+            stacklevel=1,
+        )
 
 
 def quarks_of(physics: Physics) -> Quarks:

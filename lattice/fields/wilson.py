@@ -1,8 +1,9 @@
 """The Wilson operator at finite chemical potential.
 
-    Dψ(x) = ψ(x) − Σ_ν κ_ν [ f_ν (1−γ_ν) U_ν(x) ψ(x+ν) + (1/f_ν) (1+γ_ν) U_ν(x−ν)† ψ(x−ν) ]
+    Dψ(x) = A(x) ψ(x) − Σ_ν κ_ν [ f_ν (1−γ_ν) U_ν(x) ψ(x+ν) + (1/f_ν) (1+γ_ν) U_ν(x−ν)† ψ(x−ν) ]
 
 with f_4 = e^μ, f_k = 1, κ_4 = κ, κ_k = κ_s, γ_k = σ_2 ⊗ σ_k and γ_4 = diag(1, 1, −1, −1).
+A is 1, or the clover term of clover.py. With stout smearing, the links in A and in the hops are the smeared ones.
 D(μ)† = γ5 D(−μ) γ5, so γ5 D is not Hermitian at μ ≠ 0 and nothing here assumes that it is.
 """
 
@@ -18,12 +19,14 @@ from ..simd.layout import Field, Precision
 from .fermion_matrix import FermionMatrix
 from .gauge import GaugeField
 from .physics import Quarks
+from .quark_links import QuarkLinks
 
 
 class WilsonOperator:
     """D on a field of SU(3) links, whose later changes it follows. Every method is collective.
 
-    `boundary` is the sign that a quark gains when it wraps round x, y, z and t.
+    `boundary` is the sign that a quark gains when it wraps round x, y, z and t. `csw` is the coefficient of the clover
+    term. D is built from the links after `stout_steps` steps of stout smearing with the weight `stout_rho`.
     """
 
     def __init__(
@@ -34,9 +37,21 @@ class WilsonOperator:
         *,
         kappa_spatial: float | None = None,
         boundary: Sequence[int] = (1, 1, 1, -1),
+        csw: float = 0.0,
+        stout_steps: int = 0,
+        stout_rho: float = 0.1,
     ) -> None:
         spatial = kappa if kappa_spatial is None else kappa_spatial
-        self._set_up(field, Quarks(kappa=kappa, kappa_spatial=spatial, mu=mu, boundary=boundary))
+        quarks = Quarks(
+            kappa=kappa,
+            kappa_spatial=spatial,
+            mu=mu,
+            boundary=boundary,
+            csw=csw,
+            stout_steps=stout_steps,
+            stout_rho=stout_rho,
+        )
+        self._set_up(field, quarks)
 
     @classmethod
     def of(cls, field: GaugeField, quarks: Quarks) -> WilsonOperator:
@@ -51,7 +66,7 @@ class WilsonOperator:
                 "the links are not in SU(3) to 1e-10; if they only lack precision, call the field's reunitarize()"
             )
         self.field = field
-        self._quarks = quarks
+        self._links = QuarkLinks(field, quarks)
         self._matrices: dict[tuple[bool, Precision], FermionMatrix] = {}
 
     def apply(self, spinor: ArrayLike, *, dagger: bool = False) -> NDArray[np.complex128]:
@@ -64,7 +79,7 @@ class WilsonOperator:
     def matrix(self, schur: bool, precision: Precision = "double") -> FermionMatrix:
         """D or its even-odd Schur complement, in the kernels' layout. It is internal, and may change in any release."""
         if (schur, precision) not in self._matrices:
-            self._matrices[schur, precision] = FermionMatrix(self.field, self._quarks, schur, precision)
+            self._matrices[schur, precision] = FermionMatrix(self._links, schur, precision)
         return self._matrices[schur, precision]
 
 

@@ -41,6 +41,10 @@ class GaugeKernels(Protocol):
     reunitarize: "Callable[[Field], None]"
     SecondDerivative: "type[gauge.SecondDerivative]"
     through_exponential: "Callable[[Field, Field, Field], None]"
+    build_clover: "Callable[[Field, Field, float], None]"
+    invert_sites: "Callable[[Field, Field, Field], None]"
+    add_trace_weights: "Callable[[Field, Field, float], None]"
+    add_spinor_weights: "Callable[[Field, Field, Field, float], None]"
 
 
 def choose_instruction_set(comm: MPI.Intracomm, wanted: str | None) -> str:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...lattice.fields.definitions import AUTO
 from ...lattice.fields.gauge import GaugeField
-from ...lattice.fields.physics import LATER, OF_THE_QUARKS, PHYSICS, checked, settled
+from ...lattice.fields.physics import LATER, OF_THE_QUARKS, PHYSICS, checked, settled, warn_of_idle_smearing
 from ...lattice.geometry.noise import Noise
 from ...lattice.geometry.rank_grid import Shape
 from ...lattice.io.gauge.header import Header
@@ -102,7 +102,10 @@ def _request(options: Options, defaults: Mapping[str, Any]) -> Request:
     values = {**LATER, **defaults, **options.quarks, **given}
     if "kappa_spatial" not in options.quarks and defaults.get("kappa_spatial") in (None, defaults.get("kappa")):
         values["kappa_spatial"] = values["kappa"]
-    values = settled(values | checked({name: values[name] for name in OF_THE_QUARKS if name in values}))
+    values |= checked({name: values[name] for name in OF_THE_QUARKS if name in values})
+    if "stout_rho" in options.quarks:
+        warn_of_idle_smearing([values])
+    values = settled(values)
     if options.method is None and options.determinant_only:
         values["method"] = "exact"
     if options.no_source_columns is None and options.determinant_only:  # its densities are among these columns

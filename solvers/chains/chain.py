@@ -21,6 +21,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...lattice.fields.gauge import GaugeField
+from ...lattice.fields.physics import warn_of_idle_smearing
 from ...lattice.geometry.lattice import Lattice
 from ...lattice.geometry.noise import Noise
 from ...lattice.io.files.paths import as_path
@@ -113,6 +114,7 @@ class Chain:
             parameters = on_root(communicator(comm), lambda: resumed_parameters(out, asked, has_terms))
         elif parameters.terms and not has_terms:
             raise lacking_terms(parameters.terms)
+        warn_of_idle_smearing([vars(parameters)])
         self.parameters = parameters
         self._request = given_values(parameters)  # what a checkpoint is to go on with
         self.stopped = ""

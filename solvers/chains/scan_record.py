@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...lattice.fields.physics import DEFINITIONS, LATER, as_stored
+from ...lattice.fields.physics import DEFINITIONS, LATER, as_stored, warn_of_idle_smearing
 from ...lattice.io.files.atomic import write_file
 from ...lattice.io.files.caches import look_afresh
 from ...lattice.io.files.locks import updating
@@ -220,7 +220,10 @@ class ScanRecord:
     def plan(self, lists: Lists, values: Mapping[str, Any]) -> tuple[list[Task], list[str]]:
         """The chains that these lists and other values mean, and notes for the log. The folder supplies the rest."""
         has_values = bool(self._common)
-        tasks = self._ask(self._points(lists), values)
+        points = self._points(lists)
+        if "stout_rho" in lists:
+            warn_of_idle_smearing([vars(point) for point in points])
+        tasks = self._ask(points, values)
         check_one_value([entry.point for entry in self._chains.values()])
         if len(tasks) == len(self._chains):  # settings for a few chains say nothing about further ones
             self._keep_settings(values, resolved(tasks[0].parameters))

@@ -48,17 +48,8 @@ class DiracSolver:
 
     def _solve(self, source: Field, source_norm: float, tolerance: float, dagger: bool) -> Field:
         matrix = self.cg.matrix
-        layout = matrix.layout
-        if not matrix.schur:
-            return self._solve_matrix(source, tolerance, source_norm, dagger)
-        # The odd sites are solved exactly, so D and M have the same residual.
-        even, odd = source[layout.parts["even"]], source[layout.parts["odd"]]
-        reduced = matrix.hop("even", odd, dagger)
-        reduced += even
-        x = matrix.zeros("all")
-        x[layout.parts["even"]] = self._solve_matrix(reduced, tolerance, source_norm, dagger)
-        x[layout.parts["odd"]] = odd + matrix.hop("odd", x[layout.parts["even"]], dagger)
-        return x
+        solution = self._solve_matrix(matrix.reduce(source, dagger), tolerance, source_norm, dagger)
+        return matrix.complete(solution, source, dagger)
 
     def _solve_matrix(self, source: Field, tolerance: float, scale: float, dagger: bool) -> Field:
         """x with |b − M x| <= tolerance * scale, by correcting the defect of the normal equations."""

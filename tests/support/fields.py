@@ -7,10 +7,11 @@ import numpy as np
 
 from denseqcd.lattice import GaugeField, WilsonOperator
 from denseqcd.lattice.kernels.portable import instruction_sets
-from support import twins
+from support import improved, twins
 
 INSTRUCTION_SETS = instruction_sets()
 COUPLINGS = {"kappa": 0.15, "mu": 0.7, "kappa_spatial": 0.11, "boundary": (-1, 1, -1, -1)}
+IMPROVED = COUPLINGS | {"kappa_spatial": None, "csw": 1.3, "stout_steps": 1, "stout_rho": 0.08}
 TOLERANCE = {"double": 1e-13, "single": 1e-5}
 
 
@@ -52,6 +53,36 @@ def check_fermion_kernels(lattice):
             out = matrix.zeros()
             matrix.apply(out, matrix.layout.pack(psi[lattice.block], matrix.part), dagger)
             assert_close(out, matrix.layout.pack(expected, matrix.part), tolerance)  # empty lanes too
+
+
+def check_improved_kernels(lattice, couplings=IMPROVED):
+    """The same with a clover term and smearing, and the determinant of the odd sites."""
+    field, links = random_field(lattice)
+    psi, even = twins.random_spinor(lattice.shape), twins.even_sites(lattice.shape)[..., None, None]
+    operator = WilsonOperator(field, **couplings)
+    links = improved.stout(links, couplings["stout_steps"], couplings["stout_rho"])
+    diagonal = np.eye(12) + improved.clover_term(links, couplings["kappa"], couplings["csw"])
+
+    def twin(spinor, dagger):
+        gamma = twins.GAMMA5 if dagger else np.eye(4)
+        changes = {"mu": -couplings["mu"] if dagger else couplings["mu"], "stout_steps": 0}
+        return gamma @ improved.dirac(links, gamma @ spinor, **couplings | changes)
+
+    for schur, dagger in itertools.product({False, lattice.even_odd}, (False, True)):
+        source = psi
+        if schur:
+            odd = np.linalg.solve(diagonal, twin(psi * even, dagger).reshape(*psi.shape[:4], 12, 1))
+            source = np.where(even, psi, -odd.reshape(psi.shape))
+        expected = twin(source, dagger)
+        for precision, tolerance in TOLERANCE.items():
+            matrix = operator.matrix(schur, precision)
+            out = matrix.zeros()
+            matrix.apply(out, matrix.layout.pack(psi[lattice.block], matrix.part), dagger)
+            size = max(np.abs(source).max() / 3, 1) ** 2  # A_oo⁻¹ may be large
+            assert_close(out, matrix.layout.pack(expected[lattice.block], matrix.part), tolerance * size)
+    if lattice.even_odd:
+        log_det = np.linalg.slogdet(diagonal[~even[..., 0, 0]])[1].sum()
+        assert_close(matrix.links.clover.odd_log_det(), log_det, 1e-13 * lattice.volume)
 
 
 def check_gauge_kernels(lattice):

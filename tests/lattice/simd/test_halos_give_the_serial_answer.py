@@ -9,7 +9,13 @@ from denseqcd.lattice.runtime import shared_memory
 from denseqcd.lattice.simd.halo import Halo
 from denseqcd.lattice.simd.layout import layout_for
 from denseqcd.lattice.simd.stencil import stencil_for
-from support.fields import INSTRUCTION_SETS, check_fermion_kernels, check_gauge_kernels, rank_grids
+from support.fields import (
+    INSTRUCTION_SETS,
+    check_fermion_kernels,
+    check_gauge_kernels,
+    check_improved_kernels,
+    rank_grids,
+)
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
@@ -31,6 +37,13 @@ def nodes(request, monkeypatch):
 def test_every_rank_grid_equals_the_twins(shape):
     for grid in rank_grids(shape, WORLD.size):
         check_kernels(Lattice(shape, grid=grid))
+
+
+@pytest.mark.usefixtures("nodes")
+@pytest.mark.parametrize("shape", [(2, 4, 2, 6), (3, 2, 4, 3)])
+def test_clover_quarks_on_stout_links_equal_the_twins(shape):
+    for grid in rank_grids(shape, WORLD.size)[::2]:
+        check_improved_kernels(Lattice(shape, grid=grid))
 
 
 @pytest.mark.usefixtures("nodes")

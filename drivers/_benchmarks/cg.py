@@ -6,16 +6,22 @@ from ...lattice import Lattice
 from ...lattice.fields.hopping import FLOPS_PER_SITE
 from ...lattice.io.tables import Table, table_from_rows
 from ...lattice.simd.layout import Precision
+from .._cli.options import Parser, argument, number
 from .hopping import add_lattice_options, machine_limits, random_problem, setting
 from .machine import seconds_a_call
-
-add_options = add_lattice_options
 
 _ITERATIONS = 10  # few enough that the residual stays far from underflow
 
 
-def iteration_seconds(lattice: Lattice, precision: Precision, seconds: float) -> float:
-    matrix, spinor = random_problem(lattice, precision)
+def add_options(parser: Parser) -> None:
+    add_lattice_options(parser)
+    parser.add_argument(
+        "--csw", type=argument(number), default=0.0, metavar="X", help="the coefficient of the clover term (default: 0)"
+    )
+
+
+def iteration_seconds(lattice: Lattice, precision: Precision, seconds: float, csw: float = 0.0) -> float:
+    matrix, spinor = random_problem(lattice, precision, csw)
     source = spinor[matrix.layout.parts[matrix.part]]
     x, r, p = (matrix.zeros() for _ in range(3))
 
@@ -31,12 +37,13 @@ def measure(options: argparse.Namespace) -> Table:
     precisions: tuple[Precision, ...] = ("double", "single")
     for lattice in [Lattice(shape, grid=options.grid) for shape in options.lattice]:
         for precision in precisions:
-            seconds = iteration_seconds(lattice, precision, options.seconds)
+            seconds = iteration_seconds(lattice, precision, options.seconds, options.csw)
             a_site = seconds * lattice.comm.size / lattice.volume
             rows.append(
                 setting(lattice)
+                | ({"csw": options.csw} if options.csw else {})
                 | {"precision": precision, "seconds": seconds, "nanoseconds_a_site": a_site * 1e9}
-                # With or without even-odd, an iteration hops to every site twice.
+                # With or without even-odd, an iteration hops to every site twice. A clover term is not counted.
                 | {"gflops_per_rank": 2 * FLOPS_PER_SITE / a_site / 1e9}
                 | machine_limits(lattice.isa, precision, options.seconds)
             )

@@ -20,6 +20,7 @@ from .._cli.options import Parser, argument, lattice_list, number
 from .machine import limits, seconds_a_call
 
 _BYTES_A_SITE = 4000
+_CLOVER_BYTES = 2500
 
 
 def add_lattice_options(parser: Parser, default: str = "8x8x8x8", grid: bool = True) -> None:
@@ -47,10 +48,11 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("--precision", choices=("double", "single"), default="double", help="(default: double)")
 
 
-def random_problem(lattice: Lattice, precision: Precision) -> tuple[FermionMatrix, Field]:
+def random_problem(lattice: Lattice, precision: Precision, csw: float = 0.0) -> tuple[FermionMatrix, Field]:
     """The matrix that HMC would use on a random field, and a random spinor on all sites."""
-    require_memory(lattice.comm, _BYTES_A_SITE * lattice.volume / lattice.comm.size, f"the benchmark on {lattice}")
-    matrix = WilsonOperator(GaugeField.hot(lattice), 0.15, 0.5).matrix(lattice.even_odd, precision)
+    bytes_a_site = _BYTES_A_SITE + _CLOVER_BYTES * bool(csw)
+    require_memory(lattice.comm, bytes_a_site * lattice.volume / lattice.comm.size, f"the benchmark on {lattice}")
+    matrix = WilsonOperator(GaugeField.hot(lattice), 0.15, 0.5, csw=csw).matrix(lattice.even_odd, precision)
     spinor = matrix.layout.pack(Noise(0).gaussian(lattice, "benchmark", SPINOR_COMPONENTS))
     matrix.apply(matrix.zeros(), spinor[matrix.layout.parts[matrix.part]])  # loads the links
     return matrix, spinor

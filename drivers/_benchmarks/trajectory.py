@@ -25,6 +25,7 @@ WORKLOADS: dict[str, dict[str, Any]] = {
     "B": {"lattice": "4x4x4x4", "beta": 5.0, "kappa": 0.15, "mu": 1.3, "tau": 2**0.5},
     "C": {"lattice": "8x8x8x8", "beta": 5.6, "kappa": 0.156, "mu": 0.0, "tau": 2**0.5},
     "D": {"lattice": "8x8x8x8", "beta": 5.6, "kappa": 0.156, "mu": 0.5, "pion_source": 0.01, "tau": 1.0},
+    "clover": {"lattice": "8x8x8x8", "beta": 5.3, "kappa": 0.135, "mu": 0.0, "csw": "auto", "tau": 2**0.5},
 }
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from ...lattice.fields.gauge import GaugeField
 from ...lattice.fields.packed_links import MOMENTUM_COMPONENTS
+from ...lattice.fields.quark_links import QuarkLinks
 from ...lattice.runtime.timers import Timers
 from ...lattice.simd.layout import Field
 from .actions import Action
@@ -98,7 +99,8 @@ class Integrator:
     """Evolves `field` and `momenta` in place. `levels` starts with the outermost. Every method is collective.
 
     With `moves_back`, the force gradient undoes its displacement and keeps no copy of the links. That saves memory,
-    but rounds differently.
+    but rounds differently. With `quark_links`, all kicks on one field share one pass through the chain rule of the
+    clover term and of the smearing.
     """
 
     def __init__(
@@ -109,6 +111,7 @@ class Integrator:
         timers: Timers,
         most_kinetic: float = math.inf,
         moves_back: bool = False,
+        quark_links: QuarkLinks | None = None,
     ) -> None:
         self.field = field
         self.momenta = momenta
@@ -116,6 +119,7 @@ class Integrator:
         self.timers = timers
         self.most_kinetic = most_kinetic
         self.moves_back = moves_back
+        self.quark_links = quark_links
 
     def kinetic(self) -> float:
         return self.field.packed.layout.dot(self.momenta, self.momenta) / 2
@@ -141,29 +145,38 @@ class Integrator:
         with self.timers.timing("links"):
             self.field.packed.move(momenta, size)
 
-    def _kick(self, momenta: Field, level: int, size: float, rough: bool = False) -> None:
-        for action in self.levels[level].actions:
-            with self.timers.timing(action.kind):
-                action.add_derivative(momenta, -size, rough)
-        if level == 0 and not (kinetic := self.field.packed.layout.dot(momenta, momenta) / 2) < self.most_kinetic:
+    def _kick(self, momenta: Field, sizes: dict[int, float], rough: bool = False) -> None:
+        """The kicks of these levels, on the present field."""
+        if self.quark_links:
+            with self.timers.timing("quark force"), self.quark_links.derivative(momenta):
+                self._add_forces(momenta, sizes, rough)
+        else:
+            self._add_forces(momenta, sizes, rough)
+        if 0 in sizes and not (kinetic := self.field.packed.layout.dot(momenta, momenta) / 2) < self.most_kinetic:
             raise RunawayError(kinetic)
 
+    def _add_forces(self, momenta: Field, sizes: dict[int, float], rough: bool) -> None:
+        for level, size in sizes.items():
+            for action in self.levels[level].actions:
+                with self.timers.timing(action.kind):
+                    action.add_derivative(momenta, -size, rough)
+
     def _flush(self, pending: list[float]) -> None:
-        for level, size in enumerate(pending):
-            if size:
-                self._kick(self.momenta, level, size)
-                pending[level] = 0.0
+        sizes = {level: size for level, size in enumerate(pending) if size}
+        pending[:] = [0.0] * len(pending)
+        for together in [sizes] if self.quark_links else [{level: size} for level, size in sizes.items()]:
+            self._kick(self.momenta, together)
 
     def _displaced_kick(self, level: int, size: float, displacement: float) -> None:
         force = self.field.packed.layout.zeros(MOMENTUM_COMPONENTS)
-        self._kick(force, level, displacement, rough=True)
+        self._kick(force, {level: displacement}, rough=True)
         if self.moves_back:
             self._move(force, 1)
-            self._kick(self.momenta, level, size)
+            self._kick(self.momenta, {level: size})
             self._move(force, -1)
             return
         links = self.field.packed.data.copy()
         self._move(force, 1)
         del force  # the next kick is the peak of a chain's memory
-        self._kick(self.momenta, level, size)
+        self._kick(self.momenta, {level: size})
         self.field.packed.restore(links)

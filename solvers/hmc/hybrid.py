@@ -1,6 +1,7 @@
 """One trajectory of Hybrid Monte Carlo for the weight det(D†D + λ²) exp(−S_g − S_own).
 
-With the source on the even sites, the first factor is det(M†M + 4λ²), where M is the even-odd Schur complement.
+With the source on the even sites, the first factor is |det D_oo|² det(M†M + 4λ²), where M is the even-odd Schur
+complement. D_oo is 1 without a clover term, and else shares the level of the heaviest quark term.
 S_own is the sum of a user's terms. They share the innermost level of the integrator with the gauge action S_g.
 """
 
@@ -20,6 +21,7 @@ from ..dynamics.actions import Action
 from ..dynamics.force_checks import stiffness
 from ..dynamics.gauge_action import STIFFNESS, gauge_term
 from ..dynamics.integrators import Integrator, Level, RunawayError, scheme_of
+from ..dynamics.odd_determinant import OddDeterminant
 from ..dynamics.pseudofermions import Determinant, Tolerances, split_determinant
 from ..dynamics.terms import Term
 from ..linear.cg import ConjugateGradient
@@ -119,6 +121,9 @@ class HybridMonteCarlo:
         shared = len(quarks) + 1 - len(algorithm.inner_steps)
         groups: list[list[Action]] = [[*quarks[:shared]]]
         groups += [[action] for action in quarks[shared:]]
+        matrix = self.solver.matrix
+        if matrix.schur and matrix.links.clover:
+            groups[-1].append(OddDeterminant(matrix.links, matrix.links.clover))
         if parameters.beta or self.terms:
             groups += [gauge] if algorithm.inner_steps[-1] else [groups.pop() + gauge]
         steps = (algorithm.steps, *algorithm.inner_steps)
@@ -133,7 +138,9 @@ class HybridMonteCarlo:
         momenta = self.field.packed.layout.pack(noise.gaussian(lattice, "momenta", MOMENTUM_COMPONENTS))
         # Far more than all of H, which per site is about 16, plus 12 for each quark term, plus at most 9 β.
         most_kinetic = lattice.volume * (1000 + 100 * (self.parameters.beta + self.own_beta))
-        return Integrator(self.field, momenta, levels, self.timers, most_kinetic, bool(algorithm.force_tolerance))
+        moves_back = bool(algorithm.force_tolerance)
+        links = self.solver.matrix.links if self.solver and (self.quarks.csw or self.quarks.stout_steps) else None
+        return Integrator(self.field, momenta, levels, self.timers, most_kinetic, moves_back, links)
 
     def trajectory(
         self, algorithm: Algorithm, tau: float, noise: Noise, warm_up: WarmUp | None = None, probe: bool = False
@@ -176,8 +183,9 @@ class HybridMonteCarlo:
     def _force_error(self, quarks: Sequence[Determinant]) -> float:
         layout = self.field.packed.layout
         error = layout.zeros(MOMENTUM_COMPONENTS)
-        for term in quarks:
-            term.add_force_error(error)
+        with quarks[0].matrix.links.derivative(error):
+            for term in quarks:
+                term.add_force_error(error)
         return math.sqrt(layout.dot(error, error))
 
     def measure_own_beta(self) -> float:

@@ -16,6 +16,7 @@ from support.runs import results, small
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
 SHORT = {"sums": "reproducible", "thermalize": 0, "trajectories": 1, "tau": 0.1, "steps": 1, "measure_every": 1}
+IMPROVED = {"csw": 1.4, "stout_steps": 2, "measure_every": 0}
 NOISY = {"measure_method": "stochastic", "noise_vectors": 3, "kappa": 0.03}
 
 
@@ -59,6 +60,8 @@ def test_the_kernels_give_the_same_bits(shape, isa):
         ("0", (5, 2, 3, 5), NOISY),
         ("1", (4, 2, 2, 4), NOISY | {"pion_source": 0.1, "no_source_columns": "skip"}),
         ("0", (4, 2, 2, 4), {"pion_source": 0.1, "pion_source_on": "even"}),
+        ("1", (4, 2, 2, 6), IMPROVED | {"mass_shifts": [0.5], "integrator": "force-gradient"}),
+        ("0", (5, 2, 3, 4), IMPROVED),
     ],
 )
 def test_a_trajectory_and_its_measurement_have_the_same_bits(monkeypatch, shared, shape, settings):

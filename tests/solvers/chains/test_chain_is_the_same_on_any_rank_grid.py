@@ -15,10 +15,11 @@ pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
 
 
+@pytest.mark.parametrize("quarks", [{}, {"csw": 1.5, "stout_steps": 1}], ids=["wilson", "improved"])
 @pytest.mark.parametrize("shape", [(4, 4, 4, 4), (5, 4, 4, 5)])
-def test_one_seed_gives_one_trajectory_for_a_split_along_each_axis(shape):
+def test_one_seed_gives_one_trajectory_for_a_split_along_each_axis(shape, quarks):
     def trajectory(**place):
-        hmc = rough_hmc(lattice=shape, kappa=0.08, force_tolerance=1e-13, **place)
+        hmc = rough_hmc(lattice=shape, kappa=0.08, force_tolerance=1e-13, **quarks, **place)
         outcome = hmc.trajectory(Algorithm("omelyan", 1, (2,), ()), 0.1, Noise(1))
         assert outcome.accepted
         return outcome.dH, np.asarray(hmc.field)

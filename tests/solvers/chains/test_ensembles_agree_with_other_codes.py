@@ -45,6 +45,22 @@ def test_isospin_chains_on_4444(mu):
     assert_mean("exp(-dH)", np.exp(-chain["dH"]), [(1, 0)], 0.05)
 
 
+@pytest.mark.slow
+def test_the_clover_ensemble_of_tmlqcd():
+    """The plaquette is the one stated in its sample-hmc-cloverdet.input."""
+    chain = production(beta=5.6, kappa=0.138, csw=1.76, tau=1.41, thermalize=100, trajectories=4000, seed=1)
+    assert_mean("plaquette", chain["plaquette"], [(0.5905, 0.0003)], 0.0005)
+    assert_mean("exp(-dH)", np.exp(-chain["dH"]), [(1, 0)], 0.05)
+
+
+@pytest.mark.slow
+def test_clover_quarks_give_one_ensemble_with_and_without_the_even_odd_split():
+    """A tiny source on all sites takes the whole matrix."""
+    theory = {"lattice": "2x2x2x4", "kappa": 0.11, "mu": 0.4, "csw": 2.2, "stout_steps": 1, "stout_rho": 0.05}
+    split, whole = (production(**theory, pion_source=source, trajectories=2500) for source in (0, 1e-6))
+    assert_mean("difference", split["plaquette"] - whole["plaquette"], [(0, 0)], 0.003)
+
+
 # The phase-quenched Polyakov loop of static quarks at β = 0, from quadrature. It is the same on any volume.
 @pytest.mark.parametrize(
     ("lattice", "kappa", "mu", "exact", "trajectories"),

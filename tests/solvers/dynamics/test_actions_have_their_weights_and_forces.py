@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from denseqcd.lattice.fields.packed_links import PackedLinks
+from denseqcd.lattice.fields.stout import StoutLinks
 from denseqcd.lattice.geometry.noise import Noise
 from denseqcd.solvers.dynamics.force_checks import check_action
+from denseqcd.solvers.dynamics.pseudofermions import Determinant
 from denseqcd.solvers.hmc.hybrid import Algorithm
-from support import twins
+from support import improved, twins
 from support.dense_quarks import two_flavours
 from support.dynamics import rough_hmc
 from support.fields import INSTRUCTION_SETS, assert_close
@@ -16,6 +19,11 @@ THEORIES = {
     "pion source": {"pion_source": 0.3, "mu": 1.4},
     "even source": {"pion_source": 0.3, "pion_source_on": "even", "mu": 1.4},
     "static": {"kappa_spatial": 0, "mu": 1.9},
+    "clover": {"csw": 1.7},
+    "clover, odd lattice": {"csw": 1.7, "lattice": "3x2x2x3", "mu": -0.9},
+    "stout, static": {"stout_steps": 1, "kappa_spatial": 0, "mu": 1.9},
+    "both, pion source": {"csw": 1.2, "stout_steps": 1, "stout_rho": 0.15, "pion_source": 0.3},
+    "both, even source": {"csw": 1.2, "stout_steps": 3, "pion_source": 0.3, "pion_source_on": "even", "mu": 1.4},
 }
 every_theory = pytest.mark.parametrize("theory", THEORIES.values(), ids=THEORIES)
 
@@ -39,11 +47,39 @@ def test_each_force_is_the_derivative_with_links_of_two_rows():
     check_forces(rough_hmc(lattice="6x4x4x6", force_tolerance=1e-12))
 
 
+def test_each_force_is_the_derivative_where_the_clover_term_is_not_positive():
+    hmc = rough_hmc(lattice="2x2x2x2", csw=10, pion_source=0.5, pion_source_on="even", force_tolerance=1e-12)
+    assert np.linalg.eigvalsh(improved.clover_term(hmc.field.local(), 0.12, 10)).min() < -1.2
+    check_forces(hmc)
+
+
+def test_the_kicks_on_one_field_share_one_chain_rule_and_add_up(monkeypatch):
+    hmc = rough_hmc(csw=1.2, stout_steps=2)
+    motion = hmc.refresh(Algorithm("omelyan", 1, (1, 0), (0.2, 1.5)), Noise(1))
+    expected = motion.momenta.copy()
+    for level, size in zip(motion.levels, (0.3, 0.2), strict=True):
+        for action in level.actions:
+            force = hmc.field.packed.layout.zeros(32)
+            action.add_derivative(force, -size)
+            expected += force
+    calls = []
+    for kind, name in ((PackedLinks, "add_field_strength_force"), (StoutLinks, "add_force")):
+        method = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda *a, name=name, method=method: calls.append(name) or method(*a))
+    motion._flush([0.3, 0.2])
+    assert calls == ["add_field_strength_force", "add_force"]
+    assert_close(motion.momenta, expected, 1e-13)
+
+
+def dense(build, hmc):
+    p = hmc.parameters
+    smearing = {"stout_steps": p.stout_steps, "stout_rho": p.stout_rho}
+    return build(hmc.field.local(), p.kappa, p.mu, p.kappa_spatial, csw=p.csw, **smearing)
+
+
 def dense_terms(hmc):
     """For each quark term the matrix K of S = φ†Kφ, built from D alone."""
-    p, links = hmc.parameters, hmc.field.local()
-    build = twins.dense_schur if hmc.solver.matrix.schur else twins.dense_wilson
-    m = build(links, p.kappa, p.mu, p.kappa_spatial)
+    p, m = hmc.parameters, dense(improved.dense_schur if hmc.solver.matrix.schur else improved.dense_dirac, hmc)
     shift = {"all": 1, "even": 4}[p.pion_source_on] * p.pion_source**2
     a0, a1, a2 = (m.conj().T @ m + (shift + a) * np.eye(len(m)) for a in (0, *SPLIT.mass_shifts))
     return [np.linalg.solve(a0, a1), np.linalg.solve(a1, a2), np.linalg.inv(a2)]
@@ -58,17 +94,19 @@ def plain(action, field):
 @every_theory
 def test_the_terms_are_dense_quadratic_forms_whose_weights_multiply_to_the_determinant(theory):
     hmc = rough_hmc(**theory)
-    *quarks, gauge = actions_of(hmc)
+    *others, gauge = actions_of(hmc)
+    quarks = [action for action in others if isinstance(action, Determinant)]
+    odd_sites = sum(action.value() for action in others if action not in quarks)
     kernels = dense_terms(hmc)
     for action, kernel in zip(quarks, kernels, strict=True):
         phi = plain(action, action.phi)
         assert action.value() == pytest.approx(np.vdot(phi, kernel @ phi).real, rel=1e-12)
     p, links = hmc.parameters, hmc.field.local()
-    d = twins.dense_wilson(links, p.kappa, p.mu, p.kappa_spatial)
+    d = dense(improved.dense_dirac, hmc)
     weight = np.linalg.slogdet(d.conj().T @ d + p.pion_source**2 * np.eye(len(d)))[1]
     if p.pion_source_on == "even":
         weight = np.linalg.slogdet(two_flavours(d, p.lattice, p.pion_source))[1]
-    assert -sum(np.linalg.slogdet(kernel)[1] for kernel in kernels) == pytest.approx(weight, abs=1e-9)
+    assert -odd_sites - sum(np.linalg.slogdet(kernel)[1] for kernel in kernels) == pytest.approx(weight, abs=1e-9)
     assert gauge.value() == pytest.approx(5.0 * 6 * links[..., 0, 0, 0].size * (1 - twins.plaquette(links)), rel=1e-13)
 
 

@@ -8,13 +8,19 @@ from support import twins
 from support.dynamics import rough_hmc
 from support.fields import assert_close
 
+IMPROVED = {"csw": 1.5, "stout_steps": 2, "kappa": 0.1}
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
 
 
 @every_scheme
 @pytest.mark.parametrize(
     ("theory", "inner_steps", "shifts"),
-    [({}, (2,), ()), ({"lattice": "3x2x2x3", "mu": 1.8}, (1, 1), (0.3,)), ({"kappa": 0}, (1,), ())],
+    [
+        ({}, (2,), ()),
+        ({"lattice": "3x2x2x3", "mu": 1.8}, (1, 1), (0.3,)),
+        ({"kappa": 0}, (1,), ()),
+        (IMPROVED, (1, 0), (0.3,)),
+    ],
 )
 def test_reversibility_with_the_default_tolerances(scheme, theory, inner_steps, shifts):
     hmc = rough_hmc(**theory)
@@ -32,20 +38,23 @@ def test_reversibility_with_the_default_tolerances(scheme, theory, inner_steps, 
 @pytest.mark.parametrize(
     ("scheme", "order", "steps"), [("omelyan", 2, 8), ("force-gradient", 4, 5), ("omelyan4", 4, 6)]
 )
-@pytest.mark.parametrize(("inner_steps", "shifts"), [((1,), ()), ((1, 1), (0.3,))])
-def test_dh_falls_with_the_order_of_the_scheme(scheme, order, steps, inner_steps, shifts):
+@pytest.mark.parametrize(
+    ("theory", "inner_steps", "shifts"), [({}, (1,), ()), ({}, (1, 1), (0.3,)), (IMPROVED, (1, 0), (0.3,))]
+)
+def test_dh_falls_with_the_order_of_the_scheme(scheme, order, steps, theory, inner_steps, shifts):
     """The force gradient runs with the tolerances that users get, since its rough solve adds an error of second
     order. With a tolerance of 0.01 in that solve, this test finds the orders 2.5 and 3.4."""
     tolerances = {"force_tolerance": 1e-12} if scheme == "omelyan4" else {}  # its dH is as small as the solver's error
 
     def size_of_dh(steps):
         algorithm = Algorithm(scheme, steps, inner_steps, shifts)
-        return np.linalg.norm([rough_hmc(**tolerances).trajectory(algorithm, 0.5, Noise(2, n)).dH for n in range(3)])
+        outcomes = [rough_hmc(**theory, **tolerances).trajectory(algorithm, 0.5, Noise(2, n)) for n in range(3)]
+        return np.linalg.norm([outcome.dH for outcome in outcomes])
 
     assert np.log2(size_of_dh(steps) / size_of_dh(2 * steps)) == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.parametrize("theory", [{}, {"mu": 1.3, "kappa": 0.15}, {"pion_source": 0.05}])
+@pytest.mark.parametrize("theory", [{}, {"mu": 1.3, "kappa": 0.15}, {"pion_source": 0.05}, IMPROVED])
 @pytest.mark.parametrize("integrator", ["force-gradient", "omelyan,force-gradient"])
 def test_a_loose_force_is_reversible_far_below_its_error(theory, integrator):
     """A solve that began from the solution on an earlier field would miss by about the tolerance."""
@@ -79,6 +88,7 @@ def test_the_equations_of_motion_have_the_stated_normalisation():
         ({"mu": 0.6}, Algorithm("omelyan", 2, (1,), ())),
         ({"mu": 0.3, "lattice": "3x2x2x2"}, Algorithm("force-gradient", 1, (2,), (0.3,))),
         ({"mu": 1.3}, Algorithm("omelyan,force-gradient", 2, (1, 0), (0.3,), 1e-2)),
+        (IMPROVED, Algorithm("omelyan,force-gradient", 1, (1, 0), (0.3,), 1e-2)),
     ],
 )
 def test_the_mean_of_exp_minus_dh_is_one(theory, algorithm):

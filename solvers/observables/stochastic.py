@@ -157,13 +157,8 @@ class StochasticField:
     def _with_source(self, normal: ConjugateGradient, eta: Spinor) -> Spinor:
         """G η in the theory with the source."""
         matrix, source = normal.matrix, pack_spinor(self._operator, eta)
-        if not matrix.schur:
-            return unpack_spinor(self._operator, self._least_squares(normal, source))
-        even, odd, psi = matrix.layout.parts["even"], matrix.layout.parts["odd"], matrix.zeros("all")
-        source[even] += matrix.hop("even", source[odd])
-        psi[even] = self._least_squares(normal, source[even])
-        psi[odd] = source[odd] + matrix.hop("odd", psi[even])
-        return unpack_spinor(self._operator, psi)
+        solution = self._least_squares(normal, matrix.reduce(source))
+        return unpack_spinor(self._operator, matrix.complete(solution, source))
 
     def _least_squares(self, normal: ConjugateGradient, source: Field) -> Field:
         """(M†M + shift)⁻¹M†b, where M is D or its Schur complement.

@@ -11,6 +11,7 @@ from .chains.stopping import Stop
 from .dynamics.force_checks import check_force
 from .dynamics.terms import Term
 from .linear.propagator import solve
+from .observables.hadrons.correlators import hadron_correlator
 from .observables.measurement import measure
 from .observables.pion import pion_correlator
 from .parameters import Parameters
@@ -21,6 +22,7 @@ __all__ = [
     "Stop",
     "Term",
     "check_force",
+    "hadron_correlator",
     "measure",
     "measure_fields",
     "pion_correlator",

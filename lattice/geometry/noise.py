@@ -40,6 +40,10 @@ class Noise:
         """Uniform numbers in (0, 1), [t, z, y, x, count], on this rank's sites."""
         return self._draw(lattice.site_numbers, purpose, count, False)
 
+    def uniform_in_space(self, lattice: Lattice, purpose: str) -> NDArray[np.float64]:
+        """One uniform number in (0, 1) for each of this rank's [z, y, x], whatever time slices the rank has."""
+        return self._draw(lattice.site_numbers[0] % (lattice.volume // lattice.shape[3]), purpose, 1, False)[..., 0]
+
     def chance(self, purpose: str) -> float:
         """One uniform number in (0, 1), the same on every rank."""
         return float(self._draw(np.array([-1], np.int64), purpose, 1, False)[0, 0])

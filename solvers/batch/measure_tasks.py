@@ -25,8 +25,9 @@ from ...lattice.runtime.checks import whole_number
 from ...lattice.runtime.errors import InputError
 from ..chains.chain_measurements import chain_noise, chain_request
 from ..observables.columns import NO_SOURCE_FLAG, Request
+from ..observables.hadrons.sources import check_site
 from ..observables.measurement import Row, checked_mus, chosen_method, coupling_columns, fingerprint, measure_rows
-from ..observables.pion import check_site, correlator_table
+from ..observables.pion import correlator_table
 from ..parameters import resolved
 from .saved_fields import StoredField, stored_fields
 from .tasks import Task

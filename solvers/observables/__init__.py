@@ -1,4 +1,4 @@
-"""Measurements of the quarks on one gauge field: exact or stochastic traces, and the pion correlator.
+"""Measurements of the quarks on one gauge field: exact or stochastic traces, and correlators of hadrons.
 
 Start at measurement.py. columns.py lists what a measurement returns.
 """

@@ -61,5 +61,5 @@ def read_ensembles(paths: Iterable[Path], skip: int, notes: list[str]) -> list[E
         raise NoProductionError(f"there are no production trajectories{beyond} in {where}")
     return [
         Ensemble(point, tuple(run for seed in sorted(seeds) for run in independent_runs(seeds[seed], notes)))
-        for point, seeds in sorted(chains.items())
+        for point, seeds in sorted(chains.items(), key=lambda chain: list(chain[0].values().values()))
     ]

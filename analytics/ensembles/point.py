@@ -28,9 +28,9 @@ class UnknownPhysicsError(InputError):
     """The run has a parameter that this version does not know, so nothing shows what its ensemble is."""
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Point:
-    """The physics of an ensemble. Points sort into scans, along which μ rises.
+    """The physics of an ensemble. By their `values`, points sort into scans along which μ rises.
 
     `later` has the name and the value of each later parameter that differs from its default.
     """

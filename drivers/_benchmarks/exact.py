@@ -38,6 +38,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--lattice", type=argument(parse_shape), default="4x4x4x4", metavar="XxYxZxT", help="(default %(default)s)")
     add("--kappa", type=argument(number), default=0.15, metavar="K", help="(default %(default)s)")
     add("--mu", type=argument(number), default=1.3, metavar="MU", help="(default %(default)s)")
+    add("--csw", type=argument(number), default=0.0, metavar="X", help="(default %(default)s)")
     add("--pion-source", type=argument(number), default=0.0, metavar="L", help="(default %(default)s)")
     add("--pion-source-on", default="all", metavar="all|even", help="(default %(default)s)")
 
@@ -54,7 +55,8 @@ def _timed(work: Callable[[], T]) -> tuple[T, float]:
 
 def _dense(field: GaugeField, options: argparse.Namespace, exact: Table, seconds: float) -> dict[str, float]:
     """The inverse alone is timed. D comes from the operator's kernels, so `difference` is an independent check."""
-    operator, shape = WilsonOperator(field, options.kappa, options.mu), (*field.lattice.shape[::-1], 4, 3)
+    operator = WilsonOperator(field, options.kappa, options.mu, csw=options.csw)
+    shape = (*field.lattice.shape[::-1], 4, 3)
     transposed = np.array([operator.apply(unit.reshape(shape)).ravel() for unit in np.eye(math.prod(shape))])
     inverse, dense_seconds = _timed(lambda: np.linalg.inv(transposed.T))
     upper, lower = 2 * inverse.diagonal().real.reshape(-1, 2, 6).sum(axis=2).mean(axis=0)
@@ -67,7 +69,7 @@ def _dense(field: GaugeField, options: argparse.Namespace, exact: Table, seconds
 
 def _measure(options: argparse.Namespace) -> Table:
     couplings = {"kappa": options.kappa, "pion_source": options.pion_source}
-    couplings |= as_stored({"pion_source_on": options.pion_source_on})
+    couplings |= as_stored({"pion_source_on": options.pion_source_on, "csw": options.csw})
     request = Request(kappa_spatial=options.kappa, method="exact", **couplings)
     request.check_lattice(options.lattice)
     check_fits(options.lattice, request)

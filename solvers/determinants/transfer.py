@@ -139,7 +139,7 @@ class _Arm:
             else:
                 rows = self._adjoints[j + 1][m:]
                 lower, forward = np.vdot(rows, response[m:]), np.vecdot(rows, onward[m:])
-            upper = step.slice.trace_w_inverse - weight / self._hop * np.vdot(here[:m], onward[:m])
+            upper = step.slice.trace_w_inverse - weight / self._hop * complex(np.vdot(here[:m], onward[:m]))
             backward = -weight * site_sums(np.vecdot(here[:m], response[:m]))
             result.append(SliceTraces(upper, weight / self._hop * lower, backward, site_sums(weight * forward - 1)))
             response = onward

@@ -45,7 +45,7 @@ def seconds_needed(shape: Sequence[int], request: Request) -> float:
     if not request.kappa_spatial:
         return 0.0
     products = 7 if request.pion_source else 2.3  # of matrices of size 12V, for each time slice
-    products *= 1.25 if request.csw else 1
+    products += 1.2 if request.csw else 0
     return products * shape[3] * (12 * math.prod(shape[:3])) ** 3 * _seconds_per_multiplication()
 
 

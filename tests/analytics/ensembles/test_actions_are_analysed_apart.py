@@ -34,7 +34,7 @@ def legend_of(figure):
 def test_only_runs_with_the_same_action_are_replicas(tmp_path):
     table = analysis_of(tmp_path, [*ACTIONS, {"stout_rho": 0.2}, {"csw": 1.5}]).table
     names = ("csw", "gauge_action", "stout_steps", "stout_rho", "replicas")
-    assert sorted(zip(*(table[name].tolist() for name in names), strict=True)) == [
+    assert list(zip(*(table[name].tolist() for name in names), strict=True)) == [
         (0, "iwasaki", 0, 0.1, 1),
         (0, "wilson", 0, 0.1, 2),
         (0, "wilson", 2, 0.1, 1),

@@ -10,6 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..runtime.parallel import waiter
+from ..simd.bundle import bundle_of
 from ..simd.cg_sums import LINE, SUMS, reproducible_sums
 from ..simd.layout import OPPOSITE, Field, Part, Precision, layout_for
 from .hopping import SPINOR_COMPONENTS, hopping_block
@@ -49,6 +51,12 @@ class FermionMatrix:
         )
         self._diagonal: Field | None = None  # A on the sites of M
         self._inverse: Field | None = None  # A⁻¹ on the odd sites, for the Schur complement
+        self._iterate = self._kernel.iterate
+        if field.lattice.sums and field.lattice.sums.across_nodes and not reproducible:
+            if schur and (bundle := bundle_of(self.blocks["odd"].halo, self.blocks["even"].halo)):
+                self._kernel.use_bundle(bundle)
+            begin, wait = field.lattice.sums.starter(sums), waiter(field.lattice.comm)
+            self._iterate = layout.kernels.OverlappedCG(self._kernel, self.zeros(), begin, wait).iterate
         self._loaded = -1
 
     def zeros(self, part: Part | None = None) -> Field:
@@ -140,7 +148,7 @@ class FermionMatrix:
     def iterate(self, x: Field, r: Field, p: Field, shift: float, target: float, limit: int) -> tuple[int, float]:
         """Advance preconditioned CG on M†M + shift until r·r <= target. Returns the iterations and that r·r."""
         self._follow_field()
-        return self._kernel.iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
+        return self._iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
 
     def add_force(self, momenta: Field, x: Field, scale: float) -> None:
         """momenta += scale * the derivative of |M x|² by the field's links, at fixed x. Double precision only."""

@@ -39,6 +39,15 @@ class Sums:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm, self._crowded, self._node = private(comm), is_crowded(comm), _node_sum(comm)
 
+    @property
+    def across_nodes(self) -> bool:
+        """Whether sums go through MPI."""
+        return self._node is None
+
+    def starter(self, line: NDArray[np.float64]) -> Callable[[], MPI.Request]:
+        """A call that begins `add` for these numbers, which nothing may touch until its request is complete."""
+        return partial(self._comm.Iallreduce, MPI.IN_PLACE, line)
+
     def add(self, values: NDArray[Any]) -> None:
         """Replace the contiguous `values` by their sums over the ranks. Collective."""
         flat = values.reshape(-1)

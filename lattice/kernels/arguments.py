@@ -24,6 +24,8 @@ class Halo(Protocol):
     width: int
     sides: tuple[int, ...]
     crowded: bool
+    late: NDArray[np.uint8]
+    divided: bool
     incoming: Field
     outgoing: dict[int, Field]
     raised: list[NDArray[np.uint64]]
@@ -32,4 +34,17 @@ class Halo(Protocol):
     test: list[Callable[[], bool]]
     wait: list[Callable[[], object]]
 
+    @property
+    def early_hops(self) -> NDArray[Any]: ...
     def poll(self) -> object: ...
+
+
+class Bundle(Protocol):
+    slots: int
+    leaving: list[tuple[Field, Field]]
+    arriving: list[tuple[Field, Field]]
+    sums: list[Field]
+
+    def start(self) -> object: ...
+    def test(self) -> bool: ...
+    def wait(self) -> object: ...

@@ -1,13 +1,16 @@
 """The interface of every build `dirac_ISA_PRECISION` of dirac.pyx."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arguments import Field, Halo, Stencil
+from .arguments import Bundle, Field, Halo, Stencil
 
 class Hopping:
+    @property
+    def halo(self) -> Any: ...
     def __init__(self, stencil: Stencil, links: Field, weights: Field, faces: Halo, link_faces: Halo) -> None: ...
     def load(self, target_links: Field, source_links: Field) -> None: ...
     def apply(self, out: Field, source: Field, dagger: bool = False, after: Field | None = None) -> None: ...
@@ -34,9 +37,25 @@ class Matrix:
         add_up: Callable[[], object] | None,
         reproducible: ReproducibleSums | None = None,
     ) -> None: ...
+    def use_bundle(self, bundle: Bundle) -> None: ...
     def use_site_matrices(self, diagonal: Field, inverse: Field | None) -> None: ...
     def apply(self, out: Field, source: Field, dagger: bool = False) -> None: ...
     def normal(self, out: Field, source: Field, shift: float) -> None: ...
+    def iterate(
+        self,
+        solution: Field,
+        residual: Field,
+        direction: Field,
+        shift: float,
+        spin_weights: tuple[float, float],
+        target: float,
+        limit: int,
+    ) -> tuple[int, float]: ...
+
+class OverlappedCG:
+    def __init__(
+        self, matrix: Matrix, work: Field, begin: Callable[[], object], wait: Callable[[list[Any]], object]
+    ) -> None: ...
     def iterate(
         self,
         solution: Field,

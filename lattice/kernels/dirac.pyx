@@ -14,6 +14,7 @@ include "neighbours.pxi"
 include "exchange.pxi"
 include "cg_sums.pxi"
 include "hopping.pxi"
+include "bundle.pxi"
 include "roofline.pxi"
 
 cdef double SIGNAL_SECONDS = 0.05  # CG leaves the interpreter to other threads, and looks for signals this often
@@ -125,6 +126,7 @@ cdef class Matrix:
     """
 
     cdef Hopping outer, inner
+    cdef Bundle bundle
     cdef const vec* diagonal
     cdef const vec* inverse
     cdef vec* between
@@ -160,6 +162,13 @@ cdef class Matrix:
         if self.inner is not None:
             self.inverse = site_matrices(inverse, self.inner.tables.stencil.targets)
 
+    def use_bundle(self, bundle):
+        """Send the faces of `inner` and `outer` together, as long as B is 1."""
+        self.bundle = Bundle(bundle, self.inner, self.outer)
+
+    cdef inline bint is_bundled(self) noexcept nogil:
+        return self.bundle is not None and self.inverse == NULL
+
     cdef int multiply(self, Sweep* job) except -1 nogil:
         """Turn a job for H into one for M, and run it."""
         cdef Sweep first
@@ -169,8 +178,10 @@ cdef class Matrix:
         if self.inner is not None:
             first = plain_sweep(self.between, job.source, job.dagger)
             first.after = self.inverse
-            self.inner.sweep(&first)
             job.source = self.between
+            if self.is_bundled():
+                return self.bundle.sweep(&first, job)
+            self.inner.sweep(&first)
         return self.outer.sweep(job)
 
     cdef int normal_product(self, vec* q, const vec* p, const vec* r, double shift) except -1 nogil:
@@ -247,3 +258,6 @@ cdef class Matrix:
                         PyErr_CheckSignals()
                     looked = now()
         return done, reached
+
+
+include "overlapped_cg.pxi"

@@ -7,6 +7,7 @@ cdef class Exchange:
     """The buffers and flags of a Halo, and the calls that move them."""
 
     cdef object halo, start, test, wait, poll
+    cdef object test_faces, test_sum  # None, or calls that move MPI on and tell whether these have arrived
     cdef int width, raised_count, awaited_count
     cdef bint sides[2]
     cdef bint crowded
@@ -48,16 +49,22 @@ cdef class Exchange:
         for i in range(width):
             store_loose(start + i * count, shuffle(values[i], lanes))
 
-    cdef int post(self) except -1 nogil:
-        """Start the exchange of what has been packed. It will arrive in `incoming`."""
-        cdef int i, phase = self.number & 1
-        self.incoming = self.buffers[phase]
+    cdef void post_on_node(self) noexcept nogil:
+        """`post` without the messages."""
+        cdef int i
+        self.incoming = self.buffers[self.number & 1]
         self.number += 1
         for i in range(self.raised_count):
             raise_flag(self.raised[i], self.number)
+
+    cdef int post(self) except -1 nogil:
+        """Start the exchange of what has been packed. It will arrive in `incoming`."""
+        cdef int phase = self.number & 1
+        self.post_on_node()
         if self.start is not None:
             with gil:
                 self.start[phase]()
+                self.test_faces = self.test[phase]
         return 0
 
     cdef int send(self, const Stencil* s, const vec* field, int site_size, int stride) except -1:
@@ -71,16 +78,28 @@ cdef class Exchange:
         return self.post()
 
     cdef int is_under_way(self) except -1 nogil:
-        """Whether messages have yet to arrive or leave, if the halo has any. Asking moves them on."""
+        """Whether faces or a sum have yet to arrive or leave through MPI. Asking moves them on."""
         with gil:
-            return not self.test[(self.number - 1) & 1]()
+            if self.test_faces is not None and self.test_faces():
+                self.test_faces = None
+            if self.test_faces is None and self.test_sum is not None and self.test_sum():
+                self.test_sum = None
+            return self.test_faces is not None or self.test_sum is not None
 
-    cdef int receive(self) except -1 nogil:
-        cdef int i
-        if self.wait is not None:
+    cdef int receive_messages(self) except -1 nogil:
+        if self.test_faces is not None:
             with gil:
                 self.wait[(self.number - 1) & 1]()
+                self.test_faces = None
+        return 0
+
+    cdef int receive_on_node(self) except -1 nogil:
+        cdef int i
         for i in range(self.awaited_count):
             if read_flag(self.awaited[i]) < self.number:
                 watch(self.awaited[i], self.number, self.crowded, self.poll)
         return 0
+
+    cdef int receive(self) except -1 nogil:
+        self.receive_messages()
+        return self.receive_on_node()

@@ -3,6 +3,14 @@
 # Links are stored for all eight slots in the order of use, the backward ones daggered, as `rows` rows each.
 # κ, e^±μ and boundary signs are weights of the lanes. So H† needs no links of its own: it gives each
 # projector the opposite slot, with other weights.
+#
+# A hop is late if it reads a face that comes through MPI, and so is a site with such a hop. While messages travel, a
+# sweep does all other sites. If those are few, it divides the late sites too, and does their early hops meanwhile.
+
+ctypedef enum Stage:  # which hops of a site to do
+    WHOLE
+    EARLY
+    LATE
 
 # out = after (before diagonal + scale * H source), on the target sites. `diagonal` may be NULL, which stands for 0.
 # `before` and `after` are fields of site matrices, or NULL, which stands for 1.
@@ -27,12 +35,15 @@ ctypedef struct Tables:
     const cvec* links
     const vec* weights  # [dagger][kind]
     const real* halo
+    const unsigned char* late  # for each site of `order`, a bit for each slot whose hop is late
+    const Hop* early_hops  # those of the stencil, but the late ones lead nowhere
     int rows
 
 cdef vec ZERO[SPINOR]
 
-# While faces travel through MPI, the interior is done in pieces, with a call of MPI after each.
+# While MPI has work under way, the sites are done in pieces, with a call of MPI after each.
 cdef enum:
+    ALL_SLOTS = 255
     MOST_TESTS = 32
     SITES_BETWEEN_TESTS = 128
 
@@ -171,6 +182,38 @@ cdef void hop_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t en
         hop_sites(job, t, begin, end, 3)
 
 
+cdef void early_range(const Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """The late hops add zero. Skipping them would need branches in `hop_sites`, which slow every sweep by 2 to 5%."""
+    cdef Sweep unfinished = job[0]
+    cdef Tables early = t[0]
+    unfinished.after = unfinished.p = NULL
+    early.stencil.hops = t.early_hops
+    hop_range(&unfinished, &early, begin, end)
+
+
+cdef void late_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Finish what `early_range` has begun."""
+    cdef vec scratch[SPINOR]
+    cdef Py_ssize_t k, start
+    cdef int slot
+    cdef vec* out
+    for k in range(begin, end):
+        start = <Py_ssize_t>t.stencil.order[k] * SPINOR
+        out = job.out + start
+        for slot in range(8):
+            if t.late[k] >> slot & 1:
+                add_hop(<cvec*>out, scratch, job, t, k, out, out, slot >> 1, sign_of(slot, job.dagger), t.rows)
+        if job.after != NULL:
+            apply_at(out, job.after, out, t, k, end)
+        if job.p != NULL:
+            shift_and_sum(job, start)
+
+
+cdef inline int sign_of(int slot, int dagger) noexcept nogil:
+    """That of the projector."""
+    return 1 if (slot & 1) ^ dagger else -1
+
+
 cdef void force_sites(
     vec* momenta, const vec* left, const Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end
 ) noexcept nogil:
@@ -209,6 +252,9 @@ cdef class Hopping:
 
     cdef Tables tables
     cdef Exchange faces, link_faces
+    cdef readonly object halo
+    cdef bint divided
+    cdef Py_ssize_t untested  # sites done since the last call of MPI
     cdef object arrays
 
     def __init__(self, stencil, links, weights, faces, link_faces):
@@ -217,38 +263,75 @@ cdef class Hopping:
         self.tables.rows = 2 if links.shape[1] == 8 * 12 else 3
         self.tables.links = <cvec*>writing(links, self.tables.stencil.targets * 8 * 6 * self.tables.rows)
         self.tables.weights = reading(weights, 2 * self.tables.stencil.kinds)
+        self.tables.late = <unsigned char*>address(faces.late, self.tables.stencil.targets, 1, False)
+        self.tables.early_hops = <Hop*>address(faces.early_hops, stencil.hops.nbytes, sizeof(int), False)
+        self.halo, self.divided = faces, faces.divided
         self.faces = Exchange(faces, HALF)
         self.link_faces = Exchange(link_faces, MATRIX)
 
-    cdef int send(self, const vec* source, int dagger) except -1 nogil:
+    cdef void pack(self, const vec* source, int dagger, int slots) noexcept nogil:
+        """Fill the outgoing faces of the slots whose bits are set."""
         cdef cvec h[6]
         cdef Py_ssize_t c
         cdef const Stencil* s = &self.tables.stencil
         cdef int slot
         for c in range(s.chunks):
             slot = s.chunk[c].slot
-            project_any(
-                h, <const cvec*>(source + <Py_ssize_t>s.chunk[c].site * SPINOR), slot >> 1,
-                1 if (slot & 1) ^ dagger else -1,
-            )
-            self.faces.pack(s, c, <vec*>h, HALF)
-        self.faces.post()
-        self.tables.halo = self.faces.incoming
+            if slots >> slot & 1:
+                project_any(
+                    h, <const cvec*>(source + <Py_ssize_t>s.chunk[c].site * SPINOR), slot >> 1,
+                    sign_of(slot, dagger),
+                )
+                self.faces.pack(s, c, <vec*>h, HALF)
+        self.tables.halo = self.faces.buffers[self.faces.number & 1]
+
+    cdef int send(self, const vec* source, int dagger) except -1 nogil:
+        self.pack(source, dagger, ALL_SLOTS)
+        return self.faces.post()
+
+    cdef int in_pieces(self, Sweep* job, Stage stage, Py_ssize_t begin, Py_ssize_t end) except -1 nogil:
+        cdef Py_ssize_t piece = max(self.tables.stencil.targets // MOST_TESTS, SITES_BETWEEN_TESTS // LANES), stop
+        while begin < end:
+            stop = end
+            if self.faces.test_faces is not None or self.faces.test_sum is not None:
+                if self.untested == piece:
+                    self.untested = 0
+                    self.faces.is_under_way()
+                stop = min(begin + piece - self.untested, end)
+                self.untested += stop - begin
+            if stage == WHOLE:
+                hop_range(job, &self.tables, begin, stop)
+            elif stage == EARLY:
+                early_range(job, &self.tables, begin, stop)
+            else:
+                late_range(job, &self.tables, begin, stop)
+            begin = stop
+        return 0
+
+    cdef int on_interior(self, Sweep* job) except -1 nogil:
+        self.untested = 0
+        return self.in_pieces(job, WHOLE, 0, self.tables.stencil.interior)
+
+    cdef int on_surface(self, Sweep* job, bint late, Stage stage) except -1 nogil:
+        """Do one stage of the late sites, or of the other sites with a hop from another rank."""
+        cdef Py_ssize_t k, begin = self.tables.stencil.interior, end = self.tables.stencil.targets
+        if self.faces.start is None:
+            return self.in_pieces(job, stage, end if late else begin, end)
+        for k in range(begin, end + 1):
+            if k == end or (self.tables.late[k] != 0) != late:
+                self.in_pieces(job, stage, begin, k)
+                begin = k + 1
         return 0
 
     cdef int sweep(self, Sweep* job) except -1 nogil:
-        cdef Py_ssize_t done = 0, interior = self.tables.stencil.interior
-        cdef Py_ssize_t piece = max(interior // MOST_TESTS, SITES_BETWEEN_TESTS // LANES)
         self.send(job.source, job.dagger)
-        cdef bint travelling = self.faces.test is not None
-        while travelling and done + piece < interior:
-            hop_range(job, &self.tables, done, done + piece)
-            done += piece
-            travelling = self.faces.is_under_way()
-        hop_range(job, &self.tables, done, interior)
-        self.faces.receive()
-        hop_range(job, &self.tables, self.tables.stencil.interior, self.tables.stencil.targets)
-        return 0
+        self.on_interior(job)
+        self.faces.receive_on_node()
+        self.on_surface(job, False, WHOLE)
+        if self.divided:
+            self.on_surface(job, True, EARLY)
+        self.faces.receive_messages()
+        return self.on_surface(job, True, LATE if self.divided else WHOLE)
 
     def load(self, target_links, source_links):
         """Copy the gauge field, given on the target and on the source sites, into the order of use."""

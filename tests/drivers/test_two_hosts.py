@@ -40,13 +40,49 @@ def across(request):
     return run
 
 
-def test_a_measured_chain_resumes_across_hosts_and_equals_that_on_one(across):
-    chain = SMALL | {"steps": 1, "tau": 0.1, "thermalize": 0, "save_every": 1, "measure_every": 1}
+def test_a_reproducible_chain_resumes_across_hosts_and_equals_that_on_one(across):
+    chain = SMALL | {
+        "steps": 1,
+        "tau": 0.1,
+        "thermalize": 0,
+        "save_every": 1,
+        "measure_every": 1,
+        "sums": "reproducible",
+    }
     run_program("hmc", *options(chain, trajectories=3), "--out", "one", ranks=2)
     _, sent = across(command("hmc", *options(chain, trajectories=1), "--out", "two"))
     assert sent > 200_000  # the halos went through the link
     across(command("hmc", *options(chain, trajectories=3), "--out", "two"))
     assert results(Path("two")) == results(Path("one"))
+
+
+SOLVE = """
+import numpy as np
+from mpi4py import MPI
+from denseqcd.lattice import GaugeField, Lattice, WilsonOperator
+from denseqcd.solvers.linear.cg import ConjugateGradient
+
+def solution(lattice, csw):
+    solver = ConjugateGradient(WilsonOperator(GaugeField.hot(lattice, 1), 0.12, 0.3, csw=csw), schur=True)
+    layout, x = solver.matrix.layout, solver.matrix.zeros("all")
+    source = np.sin(lattice.site_numbers[..., None] + np.arange(24.0))
+    x[layout.parts["even"]] = solver.solve(layout.pack(source, "even"), 0.0, 1e-11)
+    return lattice.gather(layout.unpack(x))
+
+for csw in (0, 1):  # with one message for both hops of the Schur complement, and with two
+    lattice = Lattice("4x4x4x8", grid=(MPI.COMM_WORLD.size // 2, 1, 1, 2))
+    x, serial = solution(lattice, csw), solution(Lattice("4x4x4x8", MPI.COMM_SELF), csw)
+    assert np.abs(x - serial).max() < 1e-9 < np.abs(serial).max()
+if lattice.comm.rank == 0:
+    print(MPI.Get_library_version(), "solved")
+"""
+
+
+@pytest.mark.parametrize("per_host", [1, 2])
+def test_a_solve_that_overlaps_with_its_messages_and_sums_is_the_serial_one(across, per_host):
+    output, sent = across([sys.executable, "-m", "mpi4py", "-c", SOLVE], per_host)
+    assert "solved" in output
+    assert sent > 200_000
 
 
 # Rank 0 stays outside MPI until the other ranks have done all other tasks.

@@ -96,5 +96,7 @@ def test_scaling_compares_the_launched_ranks_with_one(tmp_path):
     table = read_table(tmp_path / "table.csv")
     assert (table["ranks"].tolist(), table["face_sites"].tolist()) == ([1, 2], [0, 128])
     assert table["cg_speedup"] == pytest.approx(table["cg_seconds"][0] / table["cg_seconds"])
+    for cost in ("message_seconds", "sum_seconds"):
+        assert table[cost][0] == 0 < table[cost][1]
     with pytest.raises(InputError, match="several ranks"):
         benchmark.main(words)

@@ -24,6 +24,7 @@ VECTOR_BYTES = {"baseline": 16, "neon": 16, "avx2": 32, "avx512": 64}
 class DiracKernels(Protocol):
     Hopping: "type[dirac.Hopping]"
     Matrix: "type[dirac.Matrix]"
+    OverlappedCG: "type[dirac.OverlappedCG]"
     ReproducibleSums: "type[dirac.ReproducibleSums]"
     dot: "Callable[[Field, Field], float]"
     site_dots: "Callable[[Field, Field, Field], None]"

@@ -39,6 +39,7 @@ cdef inline const vec* plane_of_neighbour(
     vec* scratch, int size, const vec* field, int plane,
     const real* halo, const int* windows, const Stencil* s, Py_ssize_t k, int slot,
 ) noexcept nogil:
+    prefetch_hop(field + plane * size, size, PLANES * size, s, k, slot)
     return neighbour(
         scratch, size, field + plane * size, PLANES * size,
         halo, WINDOW * size, (plane - windows[slot >> 1]) * size, s, s.hops + 8 * k + slot,
@@ -69,6 +70,7 @@ cdef class FieldStrength:
         cdef int mu, nu
         for nu in range(1, 4):
             for mu in range(nu):
+                prefetch_hop(u + nu * MATRIX, MATRIX, LINKS, &self.plaquettes.stencil, k, 2 * mu)
                 multiply(near, here + 9 * nu, True, here + 9 * mu, False)
                 multiply(
                     <cvec*>(staples + site * STAPLES + by_nu(mu, nu) * MATRIX),
@@ -86,6 +88,8 @@ cdef class FieldStrength:
         cdef int mu, nu, i
         for nu in range(1, 4):
             for mu in range(nu):
+                prefetch_hop(u + nu * MATRIX, MATRIX, LINKS, s, k, 2 * mu)
+                prefetch_hop(u + mu * MATRIX, MATRIX, LINKS, s, k, 2 * nu)
                 multiply(corner, here + 9 * nu, False, self.plaquettes.ahead(scratch, u, k, nu, mu), False)
                 multiply(both, corner, False, self.plaquettes.ahead(scratch, u, k, mu, nu), True)
                 lower = <const cvec*>plane_of_neighbour(
@@ -157,6 +161,7 @@ cdef class FieldStrengthForce:
 
     cdef const vec* weight_ahead(self, vec* scratch, const vec* w, int plane, Py_ssize_t k, int mu) noexcept:
         cdef const Stencil* s = &self.plaquettes.stencil
+        prefetch_hop(w + plane * HERMITIAN, HERMITIAN, TENSOR, s, k, 2 * mu)
         return neighbour(
             scratch, HERMITIAN, w + plane * HERMITIAN, TENSOR, self.weight_faces.incoming, TENSOR, plane * HERMITIAN,
             s, s.hops + 8 * k + 2 * mu,
@@ -206,6 +211,8 @@ cdef class FieldStrengthForce:
                 for i in range(HERMITIAN):
                     total[i] = total[i] + w0[i] + w1[i] + w3[i]
 
+                prefetch_hop(u + nu * MATRIX, MATRIX, LINKS, s, k, 2 * mu)
+                prefetch_hop(u + mu * MATRIX, MATRIX, LINKS, s, k, 2 * nu)
                 compose(one_way, here + 9 * mu, False, self.plaquettes.ahead(scratch, u, k, mu, nu), False)
                 compose(other_way, here + 9 * nu, False, self.plaquettes.ahead(scratch, u, k, nu, mu), False)
                 compose(loop, one_way, False, other_way, True)

@@ -4,6 +4,14 @@ cdef enum:
     PASSED = 3 * ALGEBRA  # what a site passes on to x + nu: a force on each of its three other links
 
 
+cdef inline void prefetch_hop(
+    const vec* field, int size, int site_size, const Stencil* s, Py_ssize_t k, int slot
+) noexcept nogil:
+    """Ask for what the site after k will read from a neighbour."""
+    if k + 1 < s.targets and s.hops[8 * k + 8 + slot].first >= 0:
+        prefetch_far(field + <Py_ssize_t>s.hops[8 * k + 8 + slot].first * site_size, size)
+
+
 cdef class Plaquettes:
     """Sums over plaquettes, for a stencil from all sites to all sites. All ranks call every method."""
 

@@ -5,7 +5,8 @@
 #
 # The planes are taken in three rounds, which needs a third of the memory: xy with zt, xz with yt, and xt with yz. In
 # round n = 1, 2, 3 the direction mu shares a plane with nu = mu xor n. What belongs to U_mu then travels along nu, and
-# stands at the place nu in its array.
+# stands at the place nu in its array. A round touches only a part of each site's data, which the processor cannot
+# foresee, so each step asks for what the next site will need.
 
 cdef enum:
     ROWS = 12  # real vectors in the first two rows of a matrix
@@ -45,6 +46,8 @@ cdef class Rectangles:
         self.loop_faces = Exchange(loop_faces, HERMITIAN)
 
     cdef const cvec* ahead(self, vec* scratch, Py_ssize_t k, int mu, int nu) noexcept:
+        prefetch_hop(self.u + nu * MATRIX, MATRIX, LINKS, self.stencil, k, 2 * mu)
+        prefetch_far(self.u + (<Py_ssize_t>self.stencil.order[k] + 1) * LINKS + nu * MATRIX, MATRIX)
         return self.plaquettes.ahead(scratch, self.u, k, mu, nu)
 
     cdef void lower_staples(self, int n, Py_ssize_t k) noexcept:
@@ -57,6 +60,8 @@ cdef class Rectangles:
         for mu in range(3):
             nu = mu ^ n
             if mu < nu:
+                prefetch_far(<vec*>staples + (4 + mu) * ROWS, ROWS)
+                prefetch_far(<vec*>staples + (4 + nu) * ROWS, ROWS)
                 compose(near, here + 9 * nu, True, here + 9 * mu, False)
                 two_rows(staples + 6 * nu, near, False, self.ahead(scratch, k, mu, nu))
                 two_rows(staples + 6 * mu, near, True, self.ahead(scratch, k, nu, mu))
@@ -73,6 +78,7 @@ cdef class Rectangles:
             <vec*>below, ROWS, self.staples + nu * ROWS, 4 * ROWS, self.staple_faces.incoming, ROWS, 0,
             s, s.hops + 8 * k + 2 * nu + 1,
         )
+        prefetch_hop(self.staples + nu * ROWS, ROWS, 4 * ROWS, s, k, 2 * nu + 1)
         for i in range(6):
             below[i] = pair(rows[i].re, rows[i].im)
         third_row(below + 6, below)
@@ -81,6 +87,8 @@ cdef class Rectangles:
                 term = term + (below[i].re * above[i].re + below[i].im * above[i].im)
             self.terms[site] = self.terms[site] + term
         else:
+            prefetch_far(self.loops + (4 * site + 4 + nu) * HERMITIAN, HERMITIAN)
+            prefetch_far(self.passed + (site + 1) * 4 * PASSED + far_link(mu, nu), ALGEBRA)
             loop_at_start(self.loops + (4 * site + nu) * HERMITIAN, below, above, splat(self.rectangle_scale))
             loop_at_end(loop, below, above, splat(self.rectangle_scale))
             to_algebra(self.passed + site * 4 * PASSED + far_link(mu, nu), loop, splat(-1))
@@ -127,10 +135,15 @@ cdef class Rectangles:
                 scratch, HERMITIAN, self.loops + nu * HERMITIAN, 4 * HERMITIAN, self.loop_faces.incoming, HERMITIAN, 0,
                 s, s.hops + 8 * k + 2 * nu,
             )
+            prefetch_hop(self.loops + nu * HERMITIAN, HERMITIAN, 4 * HERMITIAN, s, k, 2 * nu)
+            prefetch_far(<const vec*>(here + 9 * nu) + LINKS, MATRIX)
             to_start(carried[nu], here + 9 * nu, beyond)
         for mu in range(4):
             nu = mu ^ n
             square = self.squares + (2 * site + (mu > 0 and nu > 0)) * HERMITIAN
+            prefetch_far(self.passed + (site + 1) * 4 * PASSED + far_link(mu, nu), ALGEBRA)
+            prefetch_far(self.p + (site + 1) * MOMENTA + mu * ALGEBRA, ALGEBRA)
+            prefetch_far(loops + (4 + mu) * HERMITIAN, HERMITIAN)
             sign = splat(1 if mu < nu else -1)
             for i in range(HERMITIAN):
                 force[i] = sign * square[i] - loops[mu * HERMITIAN + i] + carried[nu][i]

@@ -1,6 +1,6 @@
 """The Cython kernels, built once for each instruction set. This module chooses among them at run time.
 
-dirac.pyx has the Wilson operator and CG, gauge.pyx the plaquettes and the update of the links, and portable.pyx what
+dirac.pyx has the Wilson operator and CG, gauge.pyx all that is made of links alone, and portable.pyx what
 needs no vectors. The .pxi files are their parts. No kernel is compiled against MPI.
 """
 

@@ -1,7 +1,7 @@
 """Static quarks, the effective theory and statistics. The public names are those in `__all__`.
 
-From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, ensembles, paper. Each imports
-only those before it, and none imports `solvers`.
+From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, ensembles, scale, paper. Each
+imports only those before it, and none imports `solvers`.
 """
 
 from .effective.effective_theory import EffectiveTheory
@@ -11,6 +11,7 @@ from .expansions.spatial_expansion import SpatialExpansion
 from .mean_field.deconfinement import deconfinement_line
 from .mean_field.solutions import mean_field_grid, mean_field_solutions, solve_mean_field
 from .plots.theory_plots import draw_curves, draw_map, with_units
+from .scale.flow_analysis import FlowAnalysis, analyze_flow
 from .static.bessel_series import bessel_log_partition
 from .static.flavours import Flavour, StaggeredFlavour
 from .static.haar import a_f
@@ -24,10 +25,12 @@ __all__ = [
     "Analysis",
     "EffectiveTheory",
     "Flavour",
+    "FlowAnalysis",
     "SpatialExpansion",
     "StaggeredFlavour",
     "a_f",
     "analyze",
+    "analyze_flow",
     "average_correlators",
     "bessel_log_partition",
     "deconfinement_line",

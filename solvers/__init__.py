@@ -4,6 +4,7 @@ From the bottom up: linear, dynamics, determinants, observables, parameters.py, 
 imports only those before it.
 """
 
+from .batch.flow_job import flow_fields
 from .batch.many_fields import measure_fields, pion_correlators
 from .chains.chain import Chain
 from .chains.scan_job import run_scan
@@ -11,6 +12,7 @@ from .chains.stopping import Stop
 from .dynamics.force_checks import check_force
 from .dynamics.terms import Term
 from .linear.propagator import solve
+from .observables.flow import wilson_flow
 from .observables.hadrons.correlators import hadron_correlator
 from .observables.measurement import measure
 from .observables.pion import pion_correlator
@@ -22,6 +24,7 @@ __all__ = [
     "Stop",
     "Term",
     "check_force",
+    "flow_fields",
     "hadron_correlator",
     "measure",
     "measure_fields",
@@ -29,4 +32,5 @@ __all__ = [
     "pion_correlators",
     "run_scan",
     "solve",
+    "wilson_flow",
 ]

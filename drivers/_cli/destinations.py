@@ -33,6 +33,7 @@ ANALYSIS = {
     "reweighted": table_sort("a table of reweighted results", "lattice mu ensemble_mu effective_samples"),
     "landmarks": table_sort("a table of analyze --landmarks", "lattice points half_filling_mu_err hole_charge"),
 }
+SCALE = table_sort("a table of flow --scale", "lattice fields flow_step t0_err w0_err")
 FIGURE = table_sort("the table of a figure of reproduce", "source order nf kappa beta nt volume mu")
 FIGURE_PICTURE = picture_sort(
     lambda x, y: any(is_step(x, width) for width in (6.2, 9.0, 10.0)) and (is_step(y, 3.9) or is_step(y, 6.0, 3.0))

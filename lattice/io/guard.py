@@ -23,7 +23,8 @@ START_BYTES = 8192  # enough to recognise any gauge format
 _CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
 _RECORDS = ("run.toml", "run.resolved.toml", "launches.toml")
 OWN_OBSERVABLES = "own_observables.csv"
-RUN_TABLES = ("history.csv", "measurements.csv", "measurements_mu.csv", OWN_OBSERVABLES)
+KEPT_FLOW = "wilson_flow.csv"
+RUN_TABLES = ("history.csv", "measurements.csv", "measurements_mu.csv", OWN_OBSERVABLES, KEPT_FLOW)
 _RUN_NAMES = (*_CHECKPOINTS, *_RECORDS, *RUN_TABLES, ".lock")
 _FIELDS = "configs"
 

@@ -41,6 +41,7 @@ class GaugeKernels(Protocol):
     move: "Callable[[Field, Field, float, bool], None]"
     reunitarize: "Callable[[Field], None]"
     SecondDerivative: "type[gauge.SecondDerivative]"
+    strength_squares: "Callable[[Field, Field], None]"
     through_exponential: "Callable[[Field, Field, Field], None]"
     build_clover: "Callable[[Field, Field, float], None]"
     invert_sites: "Callable[[Field, Field, Field], None]"

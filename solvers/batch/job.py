@@ -67,7 +67,7 @@ class Job(ABC, Generic[T]):
     def table(self, tasks: Sequence[T], results: Sequence[Known]) -> Table:
         """All rows. A job whose tasks have keepers also adds the rows to their tables here."""
         done = zip(tasks, results, strict=True)
-        return table_from_rows(task.labels | row for task, one in done for at in task.points for row in one[at].rows)
+        return table_from_rows([task.labels | row for task, one in done for at in task.points for row in one[at].rows])
 
     def _checked_plan(self, paths: Sequence[Path]) -> tuple[list[T], list[str]]:
         if self.out:

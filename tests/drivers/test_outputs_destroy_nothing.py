@@ -32,6 +32,7 @@ TABLE_WRITERS = [
     "effective --mu 0 --size 2 --sweeps 100 --thermalize 2 --out",
     "measure run/checkpoint.h5 --out",
     "measure run/checkpoint.h5 --pion-correlator --out",
+    "flow run --out",
     "analyze run --out",
     "gauge info run/checkpoint.h5 --out",
     "benchmark exact --lattice 2^4 --out",
@@ -39,6 +40,7 @@ TABLE_WRITERS = [
 WRITERS = [
     *TABLE_WRITERS,
     *(f"{program} --plot" for program in ("heavy_dense", "mean_field", "effective")),
+    "flow run --scale",
     "analyze run --reweighted",
     "analyze run --landmarks",
 ]
@@ -46,6 +48,7 @@ CONVERT = "gauge convert nersc --format ildg --overwrite"
 OF_THE_RUN = [
     *("checkpoint.h5", "checkpoint.previous.h5", "history.csv", "measurements.csv", "run.toml", "launches.toml"),
     *("configs/config_00000001.h5", "configs/config_00000099.h5", "measurements_mu.csv", "../run/HISTORY.CSV"),
+    "wilson_flow.csv",
 ]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

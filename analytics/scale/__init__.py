@@ -1,0 +1,4 @@
+"""The scale and the topological charge, from tables of the Wilson flow.
+
+Start at flow_analysis.py. flow_ensembles.py sorts the fields into ensembles, and estimates.py computes the results.
+"""

@@ -1,10 +1,11 @@
 """The clover term A = 1 − i κ c_sw Σ_{μ<ν} γ_μ γ_ν F_μν, which is all of D that stays on a site.
 
 It is kept in double precision, as the site matrices of kernels/site_matrix.pxi. Every method that reads the links is
-collective. A need not be positive, but the even-odd split needs its inverse on the odd sites.
+collective. A need not be positive, but the even-odd split needs its inverse on the odd sites,
+and its symmetric form on the even ones too.
 """
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,6 +36,13 @@ def _spectral_inverse(matrices: Field) -> tuple[Field, Field, Field]:
     return stored.reshape(matrices.shape) / 2, values.prod(axis=(1, 2)), sizes.min(axis=1) / sizes.max(axis=1)
 
 
+@dataclass
+class _Inverse:
+    matrices: Field
+    summary: Field  # the determinant and the lowest pivot of each site
+    version: int = -1
+
+
 class CloverTerm:
     """A on the smeared links of `thin`, whose later changes it follows. Its fields are overwritten when they change."""
 
@@ -44,56 +52,55 @@ class CloverTerm:
         self._layout = thin.layout
         self._kernels = gauge_kernels(thin.layout.lattice.isa)
         self._matrices = self._layout.zeros(SITE_MATRIX_COMPONENTS)
-        self._built = self._inverted = -1
-
-    @cached_property
-    def _inverse(self) -> Field:
-        return self._layout.zeros(SITE_MATRIX_COMPONENTS, "odd")
-
-    @cached_property
-    def _summary(self) -> Field:
-        """The determinant and the lowest pivot of each odd site."""
-        return self._layout.zeros(2, "odd")
+        self._version = -1
+        self._inverses: dict[Part, _Inverse] = {}
 
     def matrices(self, part: Part = "all") -> Field:
         """A on the sites of `part`."""
-        if self._built != self._thin.version:
+        if self._version != self._thin.version:
             self._kernels.build_clover(self._matrices, self._stout.current().field_strength(), self._coefficient)
-            self._built = self._thin.version
+            self._version = self._thin.version
         return self._matrices[self._layout.parts[part]]
 
-    def odd_inverse(self) -> Field:
-        """A⁻¹ on the odd sites, or `RunError` on all ranks if there is none."""
-        if self._inverted != self._thin.version:
-            self._kernels.invert_sites(self._inverse, self._summary, self.matrices("odd"))
-            if singular := int(self._layout.lattice.sum(self._mend_unsafe_sites())):
+    def inverse(self, part: Part) -> Field:
+        """A⁻¹ on the even or the odd sites, or `RunError` on all ranks if there is none."""
+        return self._inverted(part).matrices
+
+    def _inverted(self, part: Part) -> _Inverse:
+        if part not in self._inverses:
+            self._inverses[part] = _Inverse(*(self._layout.zeros(n, part) for n in (SITE_MATRIX_COMPONENTS, 2)))
+        inverse = self._inverses[part]
+        if inverse.version != self._thin.version:
+            self._kernels.invert_sites(inverse.matrices, inverse.summary, self.matrices(part))
+            if singular := int(self._layout.lattice.sum(_mend_unsafe_sites(inverse, self.matrices(part)))):
                 raise RunError(
-                    f"the clover term is singular on {singular} of the odd sites, so even-odd preconditioning cannot "
-                    f"invert it. kappa * csw = {self._coefficient:.4g} is too large for this gauge field"
+                    f"the clover term is singular on {singular} of the {part} sites, so even-odd preconditioning "
+                    f"cannot invert it. kappa * csw = {self._coefficient:.4g} is too large for this gauge field"
                 )
-            self._inverted = self._thin.version
-        return self._inverse
+            inverse.version = self._thin.version
+        return inverse
 
-    def _mend_unsafe_sites(self) -> int:
-        """Invert again where the kernel met a small or negative pivot. Returns the number of singular sites."""
-        sites, lanes = np.nonzero(self._summary[:, 1] < _SAFE_PIVOT)
-        if not len(sites):
-            return 0
-        matrices = self.matrices("odd")[sites, :, lanes]
-        self._inverse[sites, :, lanes], self._summary[sites, 0, lanes], regularity = _spectral_inverse(matrices)
-        return int(np.count_nonzero(regularity < 1 / _WORST_CONDITION))
-
-    def odd_log_det(self) -> float:
-        """ln |det A|, summed over the odd sites of all ranks."""
-        self.odd_inverse()
-        lattice, terms = self._layout.lattice, np.log(np.abs(self._summary[:, 0]))
+    def log_det(self, part: Part) -> float:
+        """ln |det A|, summed over the even or the odd sites of all ranks."""
+        lattice, terms = self._layout.lattice, np.log(np.abs(self._inverted(part).summary[:, 0]))
         return lattice.exact_sum(terms) if lattice.reproducible else float(lattice.sum(terms.sum()))
 
-    def add_log_det_weights(self, weights: Field, scale: float) -> None:
-        """Add the W for which Σ tr(W δF) is scale times the change of `odd_log_det`."""
-        odd = weights[self._layout.parts["odd"]]
-        self._kernels.add_trace_weights(odd, self.odd_inverse(), scale * self._coefficient)
+    def add_log_det_weights(self, weights: Field, part: Part, scale: float) -> None:
+        """Add to a field on all sites the W for which Σ tr(W δF) is scale times the change of `log_det`."""
+        self._kernels.add_trace_weights(
+            weights[self._layout.parts[part]], self.inverse(part), scale * self._coefficient
+        )
 
     def add_weights(self, weights: Field, left: Field, right: Field, scale: float) -> None:
         """Add the W for which Σ tr(W δF) = scale * Re left† δA right. All three fields are on the same sites."""
         self._kernels.add_spinor_weights(weights, left, right, scale * self._coefficient)
+
+
+def _mend_unsafe_sites(inverse: _Inverse, matrices: Field) -> int:
+    """Invert again where the kernel met a small or negative pivot. Returns the number of singular sites."""
+    sites, lanes = np.nonzero(inverse.summary[:, 1] < _SAFE_PIVOT)
+    if not len(sites):
+        return 0
+    found = _spectral_inverse(matrices[sites, :, lanes])
+    inverse.matrices[sites, :, lanes], inverse.summary[sites, 0, lanes], regularity = found
+    return int(np.count_nonzero(regularity < 1 / _WORST_CONDITION))

@@ -3,6 +3,9 @@
 It is M = D = A − H on all sites, or the Schur complement M = A_ee − H_eo A_oo⁻¹ H_oe on the even ones, for which
 det D = det A_oo det M. A is the clover term, or 1 for Wilson quarks. Every method is collective, and no output may
 overlap an input.
+
+For clover quarks the Schur complement also has a `symmetric` form, M = 1 − A_ee⁻¹ H_eo A_oo⁻¹ H_oe, for which
+det D = det A det M. It saves CG about a quarter of the iterations. It is for HMC, and has no `reduce` or `complete`.
 """
 
 import math
@@ -28,7 +31,8 @@ def _spin_weights(kappa: float, mu: float, power: int, shift: float) -> tuple[fl
 
 
 class FermionMatrix:
-    def __init__(self, links: QuarkLinks, schur: bool, precision: Precision) -> None:
+    def __init__(self, links: QuarkLinks, schur: bool, precision: Precision, symmetric: bool = False) -> None:
+        assert not symmetric or (schur and links.clover)
         self.links = links
         self.field = field = links.field
         self.layout = layout = layout_for(field.lattice, precision)
@@ -49,7 +53,10 @@ class FermionMatrix:
             field.lattice.sums.adder(sums) if field.lattice.sums else None,
             reproducible,
         )
-        self._diagonal: Field | None = None  # A on the sites of M
+        # The sites on which M has the inverse of a clover term.
+        self.inverted_parts = (parts if symmetric else parts[1:]) if links.clover else ()
+        self._scaled = self.zeros() if symmetric else None  # A_ee⁻¹ times the latest result of M
+        self._diagonal: Field | None = None  # A on the sites of M, or A⁻¹ in the symmetric form
         self._inverse: Field | None = None  # A⁻¹ on the odd sites, for the Schur complement
         self._iterate = self._kernel.iterate
         if field.lattice.sums and field.lattice.sums.across_nodes and not reproducible:
@@ -70,10 +77,14 @@ class FermionMatrix:
         for part, block in self.blocks.items():
             block.load(links[self.layout.parts[part]], links[self.layout.parts[OPPOSITE[part]]])
         if clover := self.links.clover:
-            self._diagonal = self._in_own_precision(clover.matrices(self.part), self.part, self._diagonal)
+            diagonal = clover.matrices(self.part) if self._scaled is None else clover.inverse(self.part)
+            self._diagonal = self._in_own_precision(diagonal, self.part, self._diagonal)
             if self.schur:
-                self._inverse = self._in_own_precision(clover.odd_inverse(), "odd", self._inverse)
-            self._kernel.use_site_matrices(self._diagonal, self._inverse)
+                self._inverse = self._in_own_precision(clover.inverse("odd"), "odd", self._inverse)
+            if self._scaled is None:
+                self._kernel.use_site_matrices(self._diagonal, self._inverse)
+            else:
+                self._kernel.use_symmetric_form(self._diagonal, self._inverse, self._scaled)
         self._loaded = self.field.packed.version
 
     def _in_own_precision(self, double: Field, part: Part, out: Field | None = None) -> Field:
@@ -154,9 +165,11 @@ class FermionMatrix:
         """momenta += scale * the derivative of |M x|² by the field's links, at fixed x. Double precision only."""
         y = self.zeros()
         self.apply(y, x)
-        right, left = {self.part: x}, {self.part: y}
+        right, left = {self.part: x}, {self.part: y if self._scaled is None else self._scaled}
         if self.schur:
-            right["odd"], left["odd"] = self._odd_part(x, dagger=False), self._odd_part(y, dagger=True)
+            right["odd"], left["odd"] = self._odd_part(x, dagger=False), self._odd_part(left["even"], dagger=True)
+        # The change of A_ee⁻¹ in the symmetric form takes y off the x on which δA acts.
+        under_clover = right if self._scaled is None else right | {self.part: np.subtract(x, y, out=y)}
         # δ|Mx|² = 2 Re left† (δA − δH) right, and the backward hops of H are the forward hops of H†.
         with self.links.derivative(momenta) as derivative:
             for part, block in self.blocks.items():
@@ -164,4 +177,4 @@ class FermionMatrix:
                 block.add_force(derivative.by_links[sites], left[part], right[OPPOSITE[part]], False, -2 * scale)
                 block.add_force(derivative.by_links[sites], right[part], left[OPPOSITE[part]], True, -2 * scale)
                 if clover := self.links.clover:
-                    clover.add_weights(derivative.by_field_strength[sites], left[part], right[part], 2 * scale)
+                    clover.add_weights(derivative.by_field_strength[sites], left[part], under_clover[part], 2 * scale)

@@ -67,7 +67,7 @@ class WilsonOperator:
             )
         self.field = field
         self._links = QuarkLinks(field, quarks)
-        self._matrices: dict[tuple[bool, Precision], FermionMatrix] = {}
+        self._matrices: dict[tuple[bool, Precision, bool], FermionMatrix] = {}
 
     def apply(self, spinor: ArrayLike, *, dagger: bool = False) -> NDArray[np.complex128]:
         """D ψ or D† ψ, for this rank's block of a spinor field [t, z, y, x, spin, colour]."""
@@ -76,11 +76,12 @@ class WilsonOperator:
         matrix.apply(out, pack_spinor(self, spinor), dagger)
         return unpack_spinor(self, out)
 
-    def matrix(self, schur: bool, precision: Precision = "double") -> FermionMatrix:
+    def matrix(self, schur: bool, precision: Precision = "double", symmetric: bool = False) -> FermionMatrix:
         """D or its even-odd Schur complement, in the kernels' layout. It is internal, and may change in any release."""
-        if (schur, precision) not in self._matrices:
-            self._matrices[schur, precision] = FermionMatrix(self._links, schur, precision)
-        return self._matrices[schur, precision]
+        form = schur, precision, symmetric
+        if form not in self._matrices:
+            self._matrices[form] = FermionMatrix(self._links, *form)
+        return self._matrices[form]
 
 
 def pack_spinor(operator: WilsonOperator, spinor: ArrayLike) -> Field:

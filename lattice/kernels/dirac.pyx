@@ -70,12 +70,8 @@ def combine(out, double a, x, double b, y):
 
 def multiply_sites(out, matrices, source):
     """out = the matrix of each site times `source`. `out` may be `source`."""
-    cdef Py_ssize_t k, sites = len(source)
-    cdef vec* target = writing(out, sites * SPINOR)
-    cdef const vec* a = reading(matrices, sites * SITE_MATRIX)
-    cdef const vec* psi = reading(source, sites * SPINOR)
-    for k in range(sites):
-        site_times(target + k * SPINOR, a + k * SITE_MATRIX, psi + k * SPINOR, a + min(k + 1, sites - 1) * SITE_MATRIX)
+    cdef Py_ssize_t sites = len(source), count = sites * SPINOR
+    sites_times(writing(out, count), reading(matrices, sites * SITE_MATRIX), reading(source, count), sites)
 
 
 cdef void half_norms(double* norms, vec* terms, const vec* r, Py_ssize_t count) noexcept nogil:
@@ -118,7 +114,7 @@ cdef void cg_update(
 cdef class Matrix:
     """M = A - outer B inner, the even-odd Schur complement, or M = A - outer if `inner` is None.
 
-    A and B are 1 unless `use_site_matrices` is called.
+    A and B are 1 unless `use_site_matrices` is called. After `use_symmetric_form`, M = 1 - C outer B inner.
 
     `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the eight
     doubles in `sums` by their sums over the ranks; it is None on one rank. With `reproducible`, CG takes its sums
@@ -131,6 +127,8 @@ cdef class Matrix:
     cdef const vec* inverse
     cdef vec* between
     cdef vec* image
+    cdef const vec* scaling
+    cdef vec* scaled
     cdef vec* product
     cdef double* sums
     cdef ReproducibleSums reproducible
@@ -169,9 +167,34 @@ cdef class Matrix:
     cdef inline bint is_bundled(self) noexcept nogil:
         return self.bundle is not None and self.inverse == NULL
 
+    def use_symmetric_form(self, scaling, inverse, scaled):
+        """Take C and B from these fields. Each product with M leaves C times its result in `scaled`."""
+        self.use_site_matrices(None, inverse)
+        self.site_arrays = (scaling, inverse, scaled)
+        self.scaling = reading(scaling, self.outer.tables.stencil.targets * SITE_MATRIX)
+        self.scaled = writing(scaled, self.count)
+
+    cdef int multiply_symmetric(self, Sweep* job) except -1 nogil:
+        cdef Py_ssize_t sites = self.outer.tables.stencil.targets
+        cdef const vec* source = job.source
+        cdef Sweep first = plain_sweep(self.between, <const vec*>self.scaled if job.dagger else source, job.dagger)
+        if job.dagger and source != self.image:  # only a product with M fills `image`, so `scaled` then belongs to it
+            sites_times(self.scaled, self.scaling, source, sites)
+        first.after = self.inverse
+        self.inner.sweep(&first)
+        job.source, job.scale = self.between, -1
+        if job.dagger:
+            job.diagonal = source
+        self.outer.sweep(job)
+        if not job.dagger:
+            scale_and_add(job.out, self.scaled, self.scaling, source, sites)
+        return 0
+
     cdef int multiply(self, Sweep* job) except -1 nogil:
         """Turn a job for H into one for M, and run it."""
         cdef Sweep first
+        if self.scaling != NULL:
+            return self.multiply_symmetric(job)
         job.diagonal = job.source
         job.before = self.diagonal
         job.scale = -1

@@ -60,6 +60,26 @@ cdef void site_times(vec* out, const vec* matrix, const vec* spinor, const vec* 
         result[6 + i].re, result[6 + i].im = plus[i].re - minus[i].re, plus[i].im - minus[i].im
 
 
+cdef void sites_times(vec* out, const vec* matrices, const vec* spinors, Py_ssize_t sites) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef const vec* a
+    for k in range(sites):
+        a = matrices + k * SITE_MATRIX
+        site_times(out + k * SPINOR, a, spinors + k * SPINOR, a + SITE_MATRIX * (k + 1 < sites))
+
+
+cdef void scale_and_add(vec* y, vec* z, const vec* matrices, const vec* x, Py_ssize_t sites) noexcept nogil:
+    """y = matrices y + x, and then z = matrices y, while each matrix is in the cache."""
+    cdef Py_ssize_t k, i
+    cdef const vec* a
+    for k in range(sites):
+        a = matrices + k * SITE_MATRIX
+        site_times(y + k * SPINOR, a, y + k * SPINOR, a + SITE_MATRIX * (k + 1 < sites))
+        for i in range(k * SPINOR, (k + 1) * SPINOR):
+            y[i] = y[i] + x[i]
+        site_times(z + k * SPINOR, a, y + k * SPINOR, a)
+
+
 cdef const vec* site_matrices(object array, Py_ssize_t sites) except? NULL:
     """NULL for None."""
     return NULL if array is None else reading(array, sites * SITE_MATRIX)

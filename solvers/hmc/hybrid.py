@@ -18,10 +18,10 @@ from ...lattice.geometry.noise import Noise
 from ...lattice.runtime.timers import Timers
 from ...lattice.simd.layout import Field
 from ..dynamics.actions import Action
+from ..dynamics.clover_determinant import CloverDeterminant
 from ..dynamics.force_checks import stiffness
 from ..dynamics.gauge_action import STIFFNESS, gauge_term
 from ..dynamics.integrators import Integrator, Level, RunawayError, scheme_of
-from ..dynamics.odd_determinant import OddDeterminant
 from ..dynamics.pseudofermions import Determinant, Tolerances, split_determinant
 from ..dynamics.terms import Term
 from ..linear.cg import ConjugateGradient
@@ -98,7 +98,9 @@ class HybridMonteCarlo:
         if quarks.kappa or quarks.kappa_spatial:
             operator = WilsonOperator.of(field, quarks)
             schur = quarks.allows_even_odd(field.lattice.shape)
-            self.solver = ConjugateGradient(operator, schur, max_iterations=parameters.max_iterations)
+            symmetric = schur and bool(quarks.csw) and not quarks.pion_source  # the source is defined with the other M
+            limit = parameters.max_iterations
+            self.solver = ConjugateGradient(operator, schur, max_iterations=limit, symmetric=symmetric)
         self.timers = self.solver.timers if self.solver else Timers()
         self._copy: tuple[int, Field] | None = None
 
@@ -121,9 +123,8 @@ class HybridMonteCarlo:
         shared = len(quarks) + 1 - len(algorithm.inner_steps)
         groups: list[list[Action]] = [[*quarks[:shared]]]
         groups += [[action] for action in quarks[shared:]]
-        matrix = self.solver.matrix
-        if matrix.schur and matrix.links.clover:
-            groups[-1].append(OddDeterminant(matrix.links, matrix.links.clover))
+        if self.solver.matrix.inverted_parts:
+            groups[-1].append(CloverDeterminant(self.solver.matrix))
         if parameters.beta or self.terms:
             groups += [gauge] if algorithm.inner_steps[-1] else [groups.pop() + gauge]
         steps = (algorithm.steps, *algorithm.inner_steps)

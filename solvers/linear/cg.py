@@ -48,14 +48,19 @@ class ConjugateGradient:
     """The solver for D or its Schur complement. All ranks call `solve` together."""
 
     def __init__(
-        self, operator: WilsonOperator, schur: bool, mixed: bool = True, max_iterations: int = MAX_ITERATIONS
+        self,
+        operator: WilsonOperator,
+        schur: bool,
+        mixed: bool = True,
+        max_iterations: int = MAX_ITERATIONS,
+        symmetric: bool = False,
     ) -> None:
-        self.matrix = operator.matrix(schur)
+        self.matrix = operator.matrix(schur, symmetric=symmetric)
         self.max_iterations = max_iterations
         self.iterations = 0
         self.work = 0.0
         self.timers = Timers()
-        self._single = operator.matrix(schur, "single") if mixed else None
+        self._single = operator.matrix(schur, "single", symmetric) if mixed else None
         self._residual, self._update = self.matrix.zeros(), self.matrix.zeros()
         self._single_fields = [self._single.zeros() for _ in range(5)] if self._single else []
 

@@ -82,7 +82,7 @@ def check_improved_kernels(lattice, couplings=IMPROVED):
             assert_close(out, matrix.layout.pack(expected[lattice.block], matrix.part), tolerance * size)
     if lattice.even_odd:
         log_det = np.linalg.slogdet(diagonal[~even[..., 0, 0]])[1].sum()
-        assert_close(matrix.links.clover.odd_log_det(), log_det, 1e-13 * lattice.volume)
+        assert_close(matrix.links.clover.log_det("odd"), log_det, 1e-13 * lattice.volume)
 
 
 def check_gauge_kernels(lattice):

@@ -80,6 +80,9 @@ def dense(build, hmc):
 def dense_terms(hmc):
     """For each quark term the matrix K of S = φ†Kφ, built from D alone."""
     p, m = hmc.parameters, dense(improved.dense_schur if hmc.solver.matrix.schur else improved.dense_dirac, hmc)
+    if "even" in hmc.solver.matrix.inverted_parts:
+        even = np.repeat(twins.even_sites(p.lattice).ravel(), 12)
+        m = np.linalg.solve(dense(improved.dense_dirac, hmc)[np.ix_(even, even)], m)
     shift = {"all": 1, "even": 4}[p.pion_source_on] * p.pion_source**2
     a0, a1, a2 = (m.conj().T @ m + (shift + a) * np.eye(len(m)) for a in (0, *SPLIT.mass_shifts))
     return [np.linalg.solve(a0, a1), np.linalg.solve(a1, a2), np.linalg.inv(a2)]
@@ -96,7 +99,7 @@ def test_the_terms_are_dense_quadratic_forms_whose_weights_multiply_to_the_deter
     hmc = rough_hmc(**theory)
     *others, gauge = actions_of(hmc)
     quarks = [action for action in others if isinstance(action, Determinant)]
-    odd_sites = sum(action.value() for action in others if action not in quarks)
+    clover = sum(action.value() for action in others if action not in quarks)
     kernels = dense_terms(hmc)
     for action, kernel in zip(quarks, kernels, strict=True):
         phi = plain(action, action.phi)
@@ -106,7 +109,7 @@ def test_the_terms_are_dense_quadratic_forms_whose_weights_multiply_to_the_deter
     weight = np.linalg.slogdet(d.conj().T @ d + p.pion_source**2 * np.eye(len(d)))[1]
     if p.pion_source_on == "even":
         weight = np.linalg.slogdet(two_flavours(d, p.lattice, p.pion_source))[1]
-    assert -odd_sites - sum(np.linalg.slogdet(kernel)[1] for kernel in kernels) == pytest.approx(weight, abs=1e-9)
+    assert -clover - sum(np.linalg.slogdet(kernel)[1] for kernel in kernels) == pytest.approx(weight, abs=1e-9)
     assert gauge.value() == pytest.approx(5.0 * 6 * links[..., 0, 0, 0].size * (1 - twins.plaquette(links)), rel=1e-13)
 
 

@@ -91,7 +91,9 @@ class Flows:
         """The flow time at which the mean of `curve` first reaches 0.3, or NaN."""
         from scipy.optimize import brentq
 
-        above = np.flatnonzero(self.curve(name, self.times)[0].mean(axis=1) > REFERENCE) if self.steps else []
+        if not self.steps:
+            return math.nan
+        above = np.flatnonzero(self.curve(name, self.times)[0].mean(axis=1) > REFERENCE)
         if not len(above):
             return math.nan
         return float(brentq(lambda t: self.curve(name, t)[0].mean() - REFERENCE, *self.times[above[0] - 1 :][:2]))

@@ -1,5 +1,7 @@
 """The plaquette, the energy and the topological charge of one field along its Wilson flow."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -26,7 +28,7 @@ class Course:
     steps: int
 
     @classmethod
-    def of(cls, shape: Sequence[int], time: float | None, step: float | None, notes: list[str]) -> "Course":
+    def of(cls, shape: Sequence[int], time: float | None, step: float | None, notes: list[str]) -> Course:
         """From the user's values, of which None is the default."""
         step = STEP if step is None else round(real_number("step", step, 1e-6, 1), DECIMALS)
         if time is None:

@@ -1,13 +1,14 @@
 """Static quarks, the effective theory and statistics. The public names are those in `__all__`.
 
-From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, ensembles, scale, paper. Each
-imports only those before it, and none imports `solvers`.
+From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, hadrons, ensembles, scale,
+paper. Each imports only those before it, and none imports `solvers`.
 """
 
 from .effective.effective_theory import EffectiveTheory
 from .effective.loop_simulation import effective_grid
 from .ensembles.analysis import Analysis, analyze
 from .expansions.spatial_expansion import SpatialExpansion
+from .hadrons.masses import hadron_masses
 from .mean_field.deconfinement import deconfinement_line
 from .mean_field.solutions import mean_field_grid, mean_field_solutions, solve_mean_field
 from .plots.theory_plots import draw_curves, draw_map, with_units
@@ -37,6 +38,7 @@ __all__ = [
     "draw_curves",
     "draw_map",
     "effective_grid",
+    "hadron_masses",
     "heavy_dense_grid",
     "heavy_dense_landmarks",
     "heavy_dense_point",

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from denseqcd.analytics.statistics.pion_average import average_correlators
-from denseqcd.drivers._cli.options import Parser, argument, integer_list, number, number_list, output
+from denseqcd.drivers._cli.options import Parser, argument, integer_list, number, output
 from denseqcd.drivers._cli.output import deliver
-from denseqcd.drivers._cli.physics_options import Option, add_options, physics_options
+from denseqcd.drivers._cli.physics_options import add_valence_options
 from denseqcd.drivers._cli.program import run
 from denseqcd.drivers._reports.field_progress import FieldProgress
-from denseqcd.lattice.fields.physics import DEFINITIONS, OF_THE_QUARKS
 from denseqcd.lattice.geometry.lattice import parse_shape
 from denseqcd.lattice.io.tables import Table
 from denseqcd.lattice.runtime.errors import InputError
@@ -22,10 +21,6 @@ from denseqcd.solvers.observables.columns import METHODS, NO_SOURCE, NO_SOURCE_C
 
 _FOR_MEASUREMENTS = ("method", "determinant_only", "noise_vectors", "no_source_columns", "seed")
 _FOR_CORRELATORS = ("source_site", "average")
-_OWN_OPTIONS: dict[str, Option] = {
-    "mu": (number_list, "LIST", "the chemical potentials, such as 0,0.6,1.3, or 0:2.4:25 for 25 points from 0 to 2.4"),
-    "boundary": (integer_list, "X,Y,Z,T", "the quarks' boundary conditions: 1 is periodic, -1 antiperiodic"),
-}
 
 
 def _parser() -> Parser:
@@ -40,9 +35,7 @@ def _parser() -> Parser:
     add("paths", nargs="+", type=Path, metavar="FILE|DIR", help="gauge files, or the folders of runs or scans")
     add("--out", type=output(MEASURE), metavar="TABLE", help="write all columns here (default: print the main ones)")
     add("--lattice", type=argument(parse_shape), metavar="XxYxZxT", help="the size, for files that do not store it")
-    quarks = physics_options(OF_THE_QUARKS) | _OWN_OPTIONS
-    defaults = {name: DEFINITIONS[name].default for name in OF_THE_QUARKS if name != "kappa"}
-    add_options(parser, "quarks", quarks, defaults | {"kappa_spatial": "kappa", "boundary": "1,1,1,-1"}, {})
+    add_valence_options(parser)
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",

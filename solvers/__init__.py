@@ -5,6 +5,7 @@ imports only those before it.
 """
 
 from .batch.flow_job import flow_fields
+from .batch.hadron_job import hadron_correlators
 from .batch.many_fields import measure_fields, pion_correlators
 from .chains.chain import Chain
 from .chains.scan_job import run_scan
@@ -26,6 +27,7 @@ __all__ = [
     "check_force",
     "flow_fields",
     "hadron_correlator",
+    "hadron_correlators",
     "measure",
     "measure_fields",
     "pion_correlator",

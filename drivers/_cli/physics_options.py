@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ...lattice.fields.definitions import AUTO, Extents, Real, Record, Whole, Word
-from ...lattice.fields.physics import DEFINITIONS
-from .options import Parser, argument, number
+from ...lattice.fields.physics import DEFINITIONS, OF_THE_QUARKS
+from .options import Parser, argument, integer_list, number, number_list
 
 Convert = Callable[[str], Any]
 Option = tuple[Convert, str, str]  # with what stands for its value in --help, and its help
@@ -15,6 +15,10 @@ IMPROVED_ACTIONS = dict.fromkeys(
     "this program follows arXiv:1509.00087, which has plain Wilson quarks and the Wilson gauge action. For improved "
     "actions, use hmc, scan and measure",
 )
+_OF_VALENCE_QUARKS: dict[str, Option] = {
+    "mu": (number_list, "LIST", "the chemical potentials, such as 0,0.6,1.3, or 0:2.4:25 for 25 points from 0 to 2.4"),
+    "boundary": (integer_list, "X,Y,Z,T", "the quarks' boundary conditions: 1 is periodic, -1 antiperiodic"),
+}
 
 
 def exact_integer(text: str) -> int | float:
@@ -60,3 +64,10 @@ def add_options(
             metavar=placeholder,
             help=(text + default).replace("%", "%%"),
         )
+
+
+def add_valence_options(parser: Parser) -> None:
+    """The quarks of a program that measures on stored fields."""
+    quarks = physics_options(OF_THE_QUARKS) | _OF_VALENCE_QUARKS
+    defaults = {name: DEFINITIONS[name].default for name in OF_THE_QUARKS if name != "kappa"}
+    add_options(parser, "quarks", quarks, defaults | {"kappa_spatial": "kappa", "boundary": "1,1,1,-1"}, {})

@@ -24,7 +24,8 @@ _CHECKPOINTS = ("checkpoint.h5", "checkpoint.previous.h5")
 _RECORDS = ("run.toml", "run.resolved.toml", "launches.toml")
 OWN_OBSERVABLES = "own_observables.csv"
 KEPT_FLOW = "wilson_flow.csv"
-RUN_TABLES = ("history.csv", "measurements.csv", "measurements_mu.csv", OWN_OBSERVABLES, KEPT_FLOW)
+KEPT_HADRONS = "hadron_correlators.csv"
+RUN_TABLES = ("history.csv", "measurements.csv", "measurements_mu.csv", OWN_OBSERVABLES, KEPT_FLOW, KEPT_HADRONS)
 _RUN_NAMES = (*_CHECKPOINTS, *_RECORDS, *RUN_TABLES, ".lock")
 _FIELDS = "configs"
 

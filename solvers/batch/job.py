@@ -22,6 +22,7 @@ from ...lattice.io.guard import Sort, check_outputs
 from ...lattice.io.journal import Journal, discard_journal
 from ...lattice.io.tables import Table, table_from_rows, write_table
 from ...lattice.runtime.parallel import communicator, on_all, on_root
+from ..chains.stopping import Stop
 from .tasks import Known, Task, recorded
 from .work import Portion, Work, fastest_portions
 
@@ -93,11 +94,12 @@ class Job(ABC, Generic[T]):
         comm: MPI.Intracomm | None = None,
         progress: Callable[[Progress], object] | None = None,
         reduce: Callable[[Table], Table] | None = None,
+        stop: Stop | None = None,
     ) -> Table:
         """The table, or what `reduce` makes of it, on all ranks. It is also written to `out`."""
         given, comm = as_paths(paths), communicator(comm)
         tasks, notes = on_root(comm, lambda: self._checked_plan(given))
-        work, folder = Work(tasks, self.portions(tasks, comm), comm), self._journal_folder(tasks)
+        work, folder = Work(tasks, self.portions(tasks, comm), comm, stop or Stop()), self._journal_folder(tasks)
         journal = Journal(folder, {"program": self.program}) if folder else None
         known: list[Known] = []
 

@@ -79,7 +79,7 @@ class _Measure(Job[MeasureTask]):
             warnings.warn(f"{lost} values of the correlator are NaN: they are too small to resolve", stacklevel=1)
 
 
-def _given(later: Mapping[str, Any], **first: Any) -> dict[str, Any]:
+def given_quarks(later: Mapping[str, Any], **first: Any) -> dict[str, Any]:
     if unknown := [name for name in later if name not in LATER_OF_THE_QUARKS]:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
     return {name: value for name, value in {**first, **later}.items() if value is not None}
@@ -116,7 +116,9 @@ def measure_fields(
     Every option in the group `quarks` of `denseqcd measure --help` is a keyword here.
     """
     options = Options(
-        quarks=_given(quarks, kappa=kappa, kappa_spatial=kappa_spatial, pion_source=pion_source, boundary=boundary),
+        quarks=given_quarks(
+            quarks, kappa=kappa, kappa_spatial=kappa_spatial, pion_source=pion_source, boundary=boundary
+        ),
         mu=mu,
         method=method,
         noise_vectors=noise_vectors,
@@ -153,7 +155,9 @@ def pion_correlators(
     returned in place of the table of all fields.
     """
     options = Options(
-        quarks=_given(quarks, kappa=kappa, kappa_spatial=kappa_spatial, pion_source=pion_source, boundary=boundary),
+        quarks=given_quarks(
+            quarks, kappa=kappa, kappa_spatial=kappa_spatial, pion_source=pion_source, boundary=boundary
+        ),
         mu=mu,
         source_site=tuple(source_site),
         max_iterations=max_iterations,

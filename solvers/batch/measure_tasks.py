@@ -39,7 +39,7 @@ _DIGITS = 10  # of the plaquette, which tells one field from another
 MEASURE = table_sort(
     "a table of measure",
     *(f"{label} method mu log_abs_det" for label in ("file", "run", "trajectory")),
-    *(f"{label} mu t pion_correlator" for label in ("file", "run", "trajectory", "lattice")),
+    *(f"{label} mu t pion_correlator effective_mass" for label in ("file", "run", "trajectory", "lattice")),
 )
 # Also the layout of `measure` on one run, which needs a closer look.
 RUN_MEASUREMENTS = table_sort("a run's measurements", "trajectory method mu plaquette log_abs_det")
@@ -153,13 +153,23 @@ def _unused_values(options: Options, task: MeasureTask) -> list[str]:
     ]
 
 
+def plain_tasks(options: Options, fields: Sequence[StoredField], notes: list[str]) -> list[MeasureTask]:
+    """For files, or for the fields of one run. They have their quarks and values of μ, but no keeper."""
+    if parameters := fields[0].parameters:
+        request = _request(options, resolved(parameters) | vars(chain_request(parameters)))
+        return [_task(options, field.header, field.labels, request, parameters.mu) for field in fields]
+    tasks = [_file_task(options, field.header, field.labels) for field in fields]
+    notes += [note for task in tasks for note in _unused_values(options, task)][:1]
+    return tasks
+
+
 def _run_tasks(
     options: Options, fields: Sequence[StoredField], out: Path | None, notes: list[str]
 ) -> list[MeasureTask]:
     folder, parameters = fields[0].run, fields[0].parameters
     assert folder and parameters
-    own = chain_request(parameters)
-    request = _request(options, resolved(parameters) | vars(own))
+    own, plain = chain_request(parameters), plain_tasks(options, fields, notes)
+    request = plain[0].request
     at_this_source = dataclasses.replace(own, pion_source=request.pion_source)
     other = [name for name in (*FIXED_IN_A_RUN, "boundary") if getattr(request, name) != getattr(at_this_source, name)]
     keeper = None
@@ -174,9 +184,8 @@ def _run_tasks(
         check_writable(folder / KEPT)
         keeper = folder
     tasks = []
-    for field in fields:
-        task = _task(options, field.header, field.labels, request, parameters.mu)
-        noise = chain_noise(parameters, field.labels["trajectory"]) if options.seed is None else None
+    for task in plain:
+        noise = chain_noise(parameters, task.labels["trajectory"]) if options.seed is None else None
         tasks.append(dataclasses.replace(task, noise=noise, keeper=keeper))
     return tasks
 
@@ -209,6 +218,4 @@ def plan(options: Options, paths: Sequence[Path], out: Path | None, notes: list[
     if fields[0].run:
         runs = itertools.groupby(fields, lambda field: field.run)
         return [task for _, of_run in runs for task in _run_tasks(options, list(of_run), out, notes)]
-    tasks = [_file_task(options, field.header, field.labels) for field in fields]
-    notes += [note for task in tasks for note in _unused_values(options, task)][:1]
-    return tasks
+    return plain_tasks(options, fields, notes)

@@ -4,6 +4,7 @@ Of the tasks for single ranks, a rank that is free takes the next. Then all rank
 """
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
@@ -17,6 +18,7 @@ from ...lattice.runtime.errors import InputError, RunError
 from ...lattice.runtime.memory import require_memory
 from ...lattice.runtime.parallel import from_rank, on_root
 from ...lattice.runtime.sharing import share_tasks
+from ..chains.stopping import Stop
 from ..observables.measurement import fingerprint
 from .tasks import Known, Result, Task, record
 
@@ -25,6 +27,10 @@ _News = tuple[int, Known]  # the number of a task, and results of it
 
 _LEAST_SITES_A_RANK = 1024  # a field that is split further spends most of its time on halos
 _SPLIT_EFFICIENCY = 0.75
+
+
+class StoppedError(RunError):
+    """The wall time or a signal has ended the work early."""
 
 
 def _can_split(shape: Shape, ranks: int) -> bool:
@@ -60,8 +66,8 @@ def fastest_portions(tasks: Sequence[Task], world: MPI.Intracomm, bytes_a_site: 
 class Work:
     """Creating it checks that the ranks can split the fields that are in no portion. Collective, like `run`."""
 
-    def __init__(self, tasks: Sequence[Task], portions: Sequence[Portion], world: MPI.Intracomm) -> None:
-        self._tasks, self._alone, self._world = tasks, portions, world
+    def __init__(self, tasks: Sequence[Task], portions: Sequence[Portion], world: MPI.Intracomm, stop: Stop) -> None:
+        self._tasks, self._alone, self._world, self._stop = tasks, portions, world, stop
         self._own_lattice = cache(partial(Lattice, comm=MPI.COMM_SELF))
         self._shared_lattice = cache(partial(Lattice, comm=world))
         self._together = sorted(set(range(len(tasks))) - {index for index, _ in portions})
@@ -75,10 +81,14 @@ class Work:
         missing = sorted(set(task.points) - set(results))
         new_rows = task.rows(field, missing)
         for point in missing:
+            if reason := self._stop.reason(field.lattice.comm):
+                raise StoppedError(f"stopped by {reason}; give the same command again to continue")
+            start = time.monotonic()
             try:
                 results[point] = Result(plaquette, next(new_rows), links)
             except RunError as error:
                 raise type(error)(f"{task.header.path}: {error}") from error
+            self._stop.watch.took("trajectory", time.monotonic() - start)  # the watch's name for a piece of work
             if journal:
                 on_root(field.lattice.comm, partial(record, journal, task, point, results[point]))
         return results

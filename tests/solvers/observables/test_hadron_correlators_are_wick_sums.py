@@ -1,6 +1,7 @@
 """The correlators against dense inverses, with every γ matrix and every contraction written out."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from denseqcd.lattice.geometry.noise import Noise
 from denseqcd.solvers import hadron_correlator, pion_correlator
 from denseqcd.solvers.observables.hadrons import contractions, correlators
 from denseqcd.solvers.observables.hadrons.sources import Sources
-from support import twins
+from support import improved, twins
 from support.dense_quarks import on_one_rank, smooth_links
 from support.fields import rank_grids
 from support.twins import GAMMA, GAMMA5
@@ -242,3 +243,14 @@ def test_every_rank_grid_gives_the_serial_answer(shape, source_type):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         hadron_correlator(on_one_rank(smooth_links((2, 2, 2, 2), 0)), **{"kappa": 0.1, **options})
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 2, 4), (3, 2, 2, 3)])
+def test_clover_and_stout_quarks_give_the_wick_sums(shape):
+    links, site, action = smooth_links(shape, 0.7), (1, 0, 1, 2), {"csw": 1.3, "stout_steps": 2, "stout_rho": 0.08}
+    both = inverses(links, 0.1, 0.2, dense=partial(improved.dense_dirac, **action))
+    kernel = smearing_matrix(improved.stout(links, 2, 0.08), 1.0, ANTIPERIODIC)
+    table = hadron_correlator(on_one_rank(links), 0.1, 0.2, source_site=site, smearing_radius=1.0, **action)
+    assert_same(table, smeared_sums(*both, kernel, shape, site, ANTIPERIODIC))
+    alone = pion_correlator(on_one_rank(links), 0.1, 0.2, source_site=site, **action)
+    np.testing.assert_allclose(alone["pion_correlator"], wick_sums(*both, shape, site)["pion_correlator"], rtol=1e-8)

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,8 +18,9 @@ from denseqcd.drivers._cli.stopping import add_walltime_option, take_stop
 from denseqcd.drivers._reports.field_progress import FieldProgress
 from denseqcd.drivers._reports.hadron_report import show_correlators, show_masses
 from denseqcd.lattice.geometry.lattice import parse_shape
-from denseqcd.lattice.io.guard import KEPT_HADRONS, check_outputs
-from denseqcd.lattice.io.tables import Table
+from denseqcd.lattice.io.guard import KEPT_HADRONS, check_outputs, is_regular_file
+from denseqcd.lattice.io.hadron_tables import read_correlators
+from denseqcd.lattice.io.tables import Table, is_hdf5_name
 from denseqcd.lattice.runtime.checks import whole_number
 from denseqcd.lattice.runtime.errors import InputError
 from denseqcd.lattice.runtime.parallel import on_root
@@ -45,7 +46,8 @@ def _parser() -> Parser:
         nargs="+",
         type=Path,
         metavar="FILE|DIR",
-        help="gauge files in the order of their chain, or the folders of runs or scans. A file NAME.toml gives options",
+        help="gauge files in the order of their chain, or the folders of runs or scans, or tables from --out to fit "
+        "again. A file NAME.toml gives options",
     )
     add("--out", type=output(HADRONS), metavar="TABLE", help="write the correlators, with a row for each field and t")
     add("--lattice", type=argument(parse_shape), metavar="XxYxZxT", help="the size, for files that do not store it")
@@ -105,6 +107,28 @@ def _can_resume(options: argparse.Namespace) -> bool:
     return bool(options.out) or options.paths[0].is_dir()
 
 
+def _stored_table(options: argparse.Namespace) -> Table | None:
+    """The correlators, if the paths are tables."""
+    files = filter(is_regular_file, options.paths)
+    tables = [path for path in files if path.suffix.lower() == ".csv" or _is_table(path)]
+    if not tables:
+        return None
+    if len(tables) < len(options.paths):
+        raise InputError(f"{tables[0]} is a table, so the other paths must be tables too")
+    if kept := next((path for path in tables if path.name == KEPT_HADRONS), None):
+        raise InputError(f"{kept} belongs to a run; give the run's folder instead")
+    for name, value in vars(options).items():
+        if value is not None and name not in ("paths", *_FOR_FITS):
+            raise InputError(f"--{name.replace('_', '-')} has no meaning for a table, which is only fitted again")
+    return read_correlators(tables)
+
+
+def _is_table(path: Path) -> bool:
+    with suppress(InputError, OSError):
+        return is_hdf5_name(path) and HADRONS.recognises(path)
+    return False
+
+
 def _report(table: Table, options: argparse.Namespace) -> None:
     """The masses of many fields, or the correlators of one."""
     is_one_field = len(set(table["plaquette"])) == 1
@@ -120,9 +144,17 @@ def _report(table: Table, options: argparse.Namespace) -> None:
         say(f"# effective masses are plotted in {options.plot}")
 
 
+def _fit_again(options: argparse.Namespace) -> bool:
+    if table := _stored_table(options):
+        _report(table, options)
+    return bool(table)
+
+
 def main(words: Sequence[str]) -> int:
     options = parse_with_file(_parser(), words)
     on_root(MPI.COMM_WORLD, lambda: _check(options))
+    if on_root(MPI.COMM_WORLD, lambda: _fit_again(options)):
+        return 0
     stop, can_resume = take_stop(options, {}, "field"), on_root(MPI.COMM_WORLD, lambda: _can_resume(options))
     given = {name: value for name, value in vars(options).items() if name not in (*_FOR_FITS, "walltime")}
     try:

@@ -75,7 +75,7 @@ def meson_masses(correlator: Real) -> Series:
     far = nt / 2 - t
     masses = np.array([_cosh_mass(*pair) for pair in zip(np.log(mean[t] / mean[t + 1]), far, strict=True)])
     slopes = far * np.tanh(masses * far) - (far - 1) * np.tanh(masses * (far - 1))
-    return Series(t + 0.5, masses, (changes[:, t] - changes[:, t + 1]) / slopes)
+    return Series(t.astype(float) + 0.5, masses, (changes[:, t] - changes[:, t + 1]) / slopes)
 
 
 def _backward_state(mean: Real, changes: Real, error: Real, sign: int) -> tuple[Real, Real] | None:
@@ -110,7 +110,7 @@ def nucleon_masses(nucleon: Real, partner: Real, time_boundary: int) -> Series:
     else:
         last -= 1
     t = _longest_run(_falling(mean, error, last))
-    return Series(t + 0.5, np.log(mean[t] / mean[t + 1]), changes[:, t] - changes[:, t + 1])
+    return Series(t.astype(float) + 0.5, np.log(mean[t] / mean[t + 1]), changes[:, t] - changes[:, t + 1])
 
 
 def pcac_masses(axial: Real, pion: Real, mu: float) -> Series:

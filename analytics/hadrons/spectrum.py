@@ -47,7 +47,7 @@ def _replicas(measurements: Sequence[Measurement], skip: int, notes: list[str]) 
 
 def _spectrum(replicas: list[list[Measurement]], window: tuple[int, int] | None) -> Spectrum:
     labels = replicas[0][0].labels
-    clocks = [[one.rows[0].get("trajectory", place) for place, one in enumerate(chain)] for chain in replicas]
+    clocks = [[one.rows[0].get("trajectory") or place for place, one in enumerate(chain)] for chain in replicas]
     samples = Samples([{"trajectory": np.array(clock)} for clock in clocks], ["trajectory"])
     pion, rho, axial, nucleon, partner = np.stack([one.values() for chain in replicas for one in chain], axis=1)
     series = {}

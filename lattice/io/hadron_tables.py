@@ -18,7 +18,7 @@ from ..geometry.lattice import parse_shape
 from ..runtime.errors import InputError
 from .guard import KEPT_HADRONS
 from .run_rows import Match, match
-from .tables import Table, read_table
+from .tables import Table, read_table, table_from_rows
 
 Row = dict[str, Any]
 
@@ -27,10 +27,11 @@ SOURCES = ("sources", "source_type", "smearing_radius")
 SETTINGS = (*QUARKS, *SOURCES, "positions")
 OF_EACH_TIME = ("t", *CORRELATORS, "pcac_mass")
 _FIELD = ("file", "run", "trajectory", "ensemble", "lattice", "plaquette")
-_TYPES: dict[str, type] = dict.fromkeys((*_FIELD[2:], *SETTINGS, *OF_EACH_TIME), float)
+_TYPES: dict[str, type] = dict.fromkeys((*_FIELD, *SETTINGS, *OF_EACH_TIME), float)
 _TYPES |= dict.fromkeys(("trajectory", "sources", "t"), int)
-_TYPES |= dict.fromkeys(("ensemble", "lattice", "boundary", "source_type", "positions"), str)
+_TYPES |= dict.fromkeys(("file", "run", "ensemble", "lattice", "boundary", "source_type", "positions"), str)
 _TYPES |= {name: type(default) for name, default in LATER_OF_THE_QUARKS.items()}
+_ALWAYS = ("lattice", "plaquette", "pcac_mass", *(name for name in SETTINGS if name not in LATER_OF_THE_QUARKS))
 _DEFAULTS = LATER_OF_THE_QUARKS | {"mu": 0.0, "boundary": "pppa"}
 
 
@@ -100,12 +101,22 @@ def measurements_of(table: Mapping[str, ArrayLike], where: object, needed: Seque
     return measurements
 
 
+def read_correlators(paths: Sequence[Path]) -> Table:
+    """The tables that `hadrons` has written, as one."""
+    needed = ["ensemble", *_ALWAYS]
+    found = [one for path in paths for one in measurements_of(read_table(path, expected=_TYPES), path, needed)]
+    if not found:
+        raise InputError(f"{paths[0]} has no rows")
+    names = [name for name in (*_FIELD, *SETTINGS, *OF_EACH_TIME) if any(name in one.rows[0] for one in found)]
+    blank = _DEFAULTS | {"file": "", "run": "", "trajectory": 0}
+    return table_from_rows([{name: (blank | row)[name] for name in names} for one in found for row in one.rows])
+
+
 def kept_measurements(run: Path) -> list[Measurement]:
     path = run / KEPT_HADRONS
     table = read_table(path, expected=_TYPES) if path.exists() else {}
-    needed = ["trajectory", "lattice", "plaquette", *(name for name in SETTINGS if name not in LATER_OF_THE_QUARKS)]
     try:
-        return measurements_of(table, path, [*needed, "pcac_mass"]) if any(map(len, table.values())) else []
+        return measurements_of(table, path, ["trajectory", *_ALWAYS]) if any(map(len, table.values())) else []
     except InputError as error:
         raise InputError(f"{error}. Mend the file, or move it away and measure again") from None
 

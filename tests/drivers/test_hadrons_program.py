@@ -175,6 +175,18 @@ def test_ranks_change_neither_the_sources_nor_the_results():
     assert read_table("m.csv")["fields"].tolist() == [4]
 
 
+def test_tables_are_fitted_again_without_a_solve(measured):
+    main(f"{' '.join(fields())} --window 1,4 --masses first.csv --out all.h5")
+    main("other --csw 1 --out clover.csv")
+    main("all.h5 --window 1,4 --masses again.csv")
+    assert Path("again.csv").read_text() == Path("first.csv").read_text()
+    main("all.h5 clover.csv --skip-fields 1 --masses both.csv")
+    assert [read_table("both.csv")[name].tolist() for name in ("csw", "fields")] == [[0, 1], [5, 1]]
+    assert len(measured) == 8
+    with pytest.raises(InputError, match="--kappa has no meaning for a table"):
+        main("clover.csv --kappa 0.1")
+
+
 def test_a_file_gives_options_and_typed_ones_win():
     Path("my.toml").write_text(
         'Kappa = 0.03\nsources = 3\nsource-site = [0, 1, 0, 2]\nout = "-t.csv"\nwalltime = 01:00:00'
@@ -198,6 +210,8 @@ def test_a_file_gives_options_and_typed_ones_win():
         ("run --plot run/history.csv", "", "not a folder"),
         ("run --masses run/hadron_correlators.csv", "", "belongs to a run"),
         ("run/checkpoint.h5 --walltime 1h", "", "needs --out"),
+        ("run/history.csv", "", "has no column t"),
+        ("run run/history.csv", "", "must be tables too"),
         ("nowhere", "", "nowhere"),
         ("my.toml", "sources = 2", "give gauge files"),
         ("run my.toml", "sourcs = 2", "my.toml: unknown key .*did you mean sources"),

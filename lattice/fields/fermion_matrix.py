@@ -45,10 +45,11 @@ class FermionMatrix:
         reproducible = None
         if field.lattice.reproducible:
             reproducible = reproducible_sums(layout, layout.zeros(SUMS, self.part), np.zeros(LINE))
+        self._between = self.zeros(OPPOSITE[self.part])  # each product leaves the `_odd_part` of its source here
         self._kernel = layout.kernels.Matrix(
             self.blocks[self.part],
             self.blocks.get("odd"),
-            (self.zeros(OPPOSITE[self.part]), self.zeros(), self.zeros()),
+            (self._between, self.zeros(), self.zeros()),
             sums,
             field.lattice.sums.adder(sums) if field.lattice.sums else None,
             reproducible,
@@ -167,7 +168,7 @@ class FermionMatrix:
         self.apply(y, x)
         right, left = {self.part: x}, {self.part: y if self._scaled is None else self._scaled}
         if self.schur:
-            right["odd"], left["odd"] = self._odd_part(x, dagger=False), self._odd_part(left["even"], dagger=True)
+            right["odd"], left["odd"] = self._between, self._odd_part(left["even"], dagger=True)
         # The change of A_ee⁻¹ in the symmetric form takes y off the x on which δA acts.
         under_clover = right if self._scaled is None else right | {self.part: np.subtract(x, y, out=y)}
         # δ|Mx|² = 2 Re left† (δA − δH) right, and the backward hops of H are the forward hops of H†.

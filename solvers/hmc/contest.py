@@ -14,6 +14,8 @@ from .hybrid import Algorithm, Outcome
 
 # The cost of a force with its bookkeeping, in CG iterations in single precision on the same lattice.
 _QUARK_FORCE_COST = 8.0
+_CLOVER_COST = 24.0  # the term and its chain rule, once for each field on which quarks kick
+_STOUT_COST = 18.0  # the same for each stout step
 _GAUGE_FORCE_COST = 5.0
 _RECTANGLE_FORCE_COST = 10.0  # on top of that
 _TERM_FORCE_COST = 80.0  # of a user's terms: that of a Polyakov-loop source in NumPy
@@ -26,6 +28,7 @@ _UNSTABLE = 5.0  # a scatter of dH
 _TRIALS_EACH = 3
 HARD_SOLVE = 1000  # iterations
 _DEPTH = 3  # of the spectrum, as `_shifts` takes it, where solves are not hard
+_IMPROVED_DEPTHS = (60, 12)  # for a single shift. Dearer forces favour fewer steps, and so a smaller shift
 _HOPELESS = 1.7  # a contender that seems this many times dearer than the best gets no more trials
 
 # In pure gauge theory dH scatters by about this times √(sites) (step √β)^order.
@@ -87,6 +90,10 @@ def sites(parameters: Parameters) -> int:
     return math.prod(map(int, parameters.lattice))
 
 
+def _chain_rule_cost(parameters: Parameters) -> float:
+    return _CLOVER_COST * bool(parameters.csw) + _STOUT_COST * parameters.stout_steps
+
+
 def rounded(value: float) -> float:
     """To 1, 2 or 5 times a power of ten."""
     third = round(3 * math.log10(value))
@@ -111,7 +118,8 @@ def _splittings(parameters: Parameters, iterations: float) -> list[tuple[float, 
         return [_shifts(iterations, 3, depth=100), _shifts(iterations, 3)]
     thresholds = ((300, (2, 1)), (90, (1,)), (70, (0, 1)), (0, (0,)))
     counts = next(counts for least, counts in thresholds if iterations > least)
-    return [_shifts(iterations, count, depth=_DEPTH) for count in counts]
+    single = _IMPROVED_DEPTHS if _chain_rule_cost(parameters) else (_DEPTH,)
+    return [_shifts(iterations, count, depth) for count in counts for depth in (single if count == 1 else (_DEPTH,))]
 
 
 def contenders(parameters: Parameters, iterations: float) -> list[Contender]:
@@ -184,6 +192,9 @@ class Contest:
         terms = len(algorithm.mass_shifts) + 2 - len(algorithm.inner_steps)
         for level, inner in enumerate(algorithm.inner_steps, 1):
             work += _QUARK_FORCE_COST * scheme.forces * steps * terms
+            # An outer level kicks on fields that the innermost one visits too, except for its force gradient.
+            fields = scheme.forces if level == len(algorithm.inner_steps) else 2 * bool(scheme.displacement)
+            work += _chain_rule_cost(self.parameters) * fields * steps
             if inner:
                 steps, terms, scheme = steps * len(scheme.drifts) * inner, 1, scheme_of(algorithm.integrator, level)
         gauge = _GAUGE_FORCE_COST * bool(self.parameters.beta) + _TERM_FORCE_COST * bool(self.parameters.terms)

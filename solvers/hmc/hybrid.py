@@ -1,7 +1,7 @@
 """One trajectory of Hybrid Monte Carlo for the weight det(D†D + λ²) exp(−S_g − S_own).
 
 With the source on the even sites, the first factor is |det D_oo|² det(M†M + 4λ²), where M is the even-odd Schur
-complement. D_oo is 1 without a clover term, and else shares the level of the heaviest quark term.
+complement. What the even-odd split leaves of a clover term shares the level of the heaviest quark term.
 S_own is the sum of a user's terms. They share the innermost level of the integrator with the gauge action S_g.
 """
 
@@ -29,6 +29,9 @@ from ..parameters import Parameters
 
 _LARGEST_ENERGY = 1e100
 _SHIFT_BYTES = 400  # per site, for two quark fields
+_CLOVER_BYTES = 2500  # per site
+_STOUT_BYTES = 1600  # per site, and on top of that for each step:
+_STOUT_STEP_BYTES = 260
 _TERM_BYTES = 4000  # per site, for a few plain copies of the links
 
 
@@ -70,7 +73,10 @@ class Outcome:
 
 def bytes_per_site(parameters: Parameters) -> int:
     """A bound on the memory of a chain, above that of the interpreter. For a user's terms it is only a guess."""
-    return _built_in_bytes(parameters) + _TERM_BYTES * bool(parameters.terms)
+    quarks = quarks_of(parameters)
+    stout = _STOUT_BYTES + _STOUT_STEP_BYTES * quarks.stout_steps if quarks.stout_steps else 0
+    improved = _CLOVER_BYTES * bool(quarks.csw) + stout if quarks.kappa or quarks.kappa_spatial else 0
+    return _built_in_bytes(parameters) + improved + _TERM_BYTES * bool(parameters.terms)
 
 
 def _built_in_bytes(parameters: Parameters) -> int:

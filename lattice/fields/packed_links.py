@@ -73,10 +73,13 @@ class PackedLinks:
         self._loops.field_strength.compute(out, self.data, self._loops.work(_FIELD_STRENGTH_WORK))
         return out
 
-    def add_field_strength_force(self, momenta: Field, weights: Field) -> None:
-        """momenta += the derivative of Σ_x Σ_planes tr(W F), for Hermitian `weights` W in the format of F."""
+    def add_field_strength_force(self, momenta: Field, weights: Field, plaquette_scale: float = 0.0) -> None:
+        """momenta += the derivative of Σ_x Σ_planes tr(W F), for Hermitian `weights` W in the format of F.
+
+        It also does `add_plaquette_force` with `plaquette_scale`, at no cost.
+        """
         work = self._loops.work(_FIELD_STRENGTH_FORCE_WORK)
-        self._loops.field_strength_force.add_force(momenta, self.data, weights, work)
+        self._loops.field_strength_force.add_force(momenta, self.data, weights, work, plaquette_scale)
 
     def add_second_derivative(self, momenta: Field, weights: Field, scale: float) -> None:
         """momenta += scale * the derivative of weights · ∂ Σ_p Re tr U_p, where `weights` is like `momenta`."""

@@ -23,6 +23,7 @@ class QuarkDerivative:
     def __init__(self, links: "QuarkLinks", momenta: Field) -> None:
         self.momenta = momenta
         self._links = links
+        self._plaquette_scale = 0.0
 
     @cached_property
     def by_links(self) -> Field:
@@ -34,9 +35,16 @@ class QuarkDerivative:
         """The W of Σ tr(W δF), where F is the field strength of the smeared links."""
         return self._links.layout.zeros(TENSOR_COMPONENTS)
 
+    def add_plaquette_force(self, scale: float) -> None:
+        """That of the field's own links. If a clover term's chain rule is due on these links, it does this too."""
+        if "by_field_strength" in vars(self) and not self._links.quarks.stout_steps:
+            self._plaquette_scale += scale
+        else:
+            self._links.field.packed.add_plaquette_force(self.momenta, scale)
+
     def finish(self) -> None:
         if "by_field_strength" in vars(self):
-            self._links.smeared().add_field_strength_force(self.by_links, self.by_field_strength)
+            self._links.smeared().add_field_strength_force(self.by_links, self.by_field_strength, self._plaquette_scale)
             del self.by_field_strength
         if "by_links" in vars(self) and self.by_links is not self.momenta:
             self._links.stout.add_force(self.momenta, self.by_links)

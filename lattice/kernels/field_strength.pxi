@@ -153,6 +153,7 @@ cdef class FieldStrengthForce:
 
     cdef Plaquettes plaquettes
     cdef Exchange weight_faces, carried_faces
+    cdef double plaquette_scale
 
     def __init__(self, Plaquettes plaquettes, weight_faces, carried_faces):
         self.plaquettes = plaquettes
@@ -220,6 +221,7 @@ cdef class FieldStrengthForce:
                 for i in range(3):
                     row_times_hermitian(one_way, loop, False, total, i)
                 real_part(force, one_way)
+                add_hermitian(force, sine, splat(-4 * self.plaquette_scale))
 
                 to_end(moved, here + 9 * mu, force)
                 to_algebra(passed + mu * PASSED + (nu - 1) * ALGEBRA, moved, scale)  # on b
@@ -231,8 +233,9 @@ cdef class FieldStrengthForce:
                 to_end(moved, here + 9 * nu, force)
                 to_algebra(passed + nu * PASSED + mu * ALGEBRA, moved, -scale)  # on c
 
-    def add_force(self, momenta, links, weights, work):
-        """momenta += the derivative. `work` has 150 vectors a site."""
+    def add_force(self, momenta, links, weights, work, double plaquette_scale):
+        """momenta += the derivative, and that of plaquette_scale * Σ Re tr P. `work` has 150 vectors a site."""
+        self.plaquette_scale = plaquette_scale
         cdef const Stencil* s = &self.plaquettes.stencil
         cdef vec* p = writing(momenta, s.targets * MOMENTA)
         cdef const vec* u = reading(links, s.targets * LINKS)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ...lattice.fields.gauge import GaugeField
 from ...lattice.fields.physics import Physics
+from ...lattice.fields.quark_links import QuarkLinks
 from ...lattice.geometry.noise import Noise
 from ...lattice.simd.layout import Field
 from .actions import Action
@@ -123,3 +124,23 @@ class _Kernels:
 
     def add_derivative(self, momenta: Field, scale: float, rough: bool = False) -> None:
         self.term.add_force(momenta, self.field, scale)
+
+
+class _BesideClover(_Kernels):
+    """Wilson's action, whose force may come out of the chain rule of the clover term."""
+
+    def __init__(self, term: WilsonGauge, links: QuarkLinks) -> None:
+        super().__init__(term, links.field)
+        self._links = links
+
+    def add_derivative(self, momenta: Field, scale: float, rough: bool = False) -> None:
+        with self._links.derivative(momenta) as derivative:
+            derivative.add_plaquette_force(-scale * self.term.beta / 3)
+
+
+def gauge_action(physics: Physics, field: GaugeField, quark_links: QuarkLinks | None) -> Action:
+    """`gauge_term` as HMC uses it."""
+    term = gauge_term(physics)
+    if quark_links and quark_links.clover and isinstance(term, WilsonGauge):
+        return _BesideClover(term, quark_links)
+    return term.bound_to(field)

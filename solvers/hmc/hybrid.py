@@ -20,7 +20,7 @@ from ...lattice.simd.layout import Field
 from ..dynamics.actions import Action
 from ..dynamics.clover_determinant import CloverDeterminant
 from ..dynamics.force_checks import stiffness
-from ..dynamics.gauge_action import STIFFNESS, gauge_term
+from ..dynamics.gauge_action import STIFFNESS, gauge_action
 from ..dynamics.integrators import Integrator, Level, RunawayError, scheme_of
 from ..dynamics.pseudofermions import Determinant, Tolerances, split_determinant
 from ..dynamics.terms import Term
@@ -107,6 +107,8 @@ class HybridMonteCarlo:
             symmetric = schur and bool(quarks.csw) and not quarks.pion_source  # the source is defined with the other M
             limit = parameters.max_iterations
             self.solver = ConjugateGradient(operator, schur, max_iterations=limit, symmetric=symmetric)
+        # Plain Wilson quarks have no chain rule to share.
+        self._links = self.solver.matrix.links if self.solver and (quarks.csw or quarks.stout_steps) else None
         self.timers = self.solver.timers if self.solver else Timers()
         self._copy: tuple[int, Field] | None = None
 
@@ -119,7 +121,7 @@ class HybridMonteCarlo:
 
     def levels(self, algorithm: Algorithm, regulator: float = 0.0) -> list[Level]:
         parameters = self.parameters
-        gauge = [term.bound_to(self.field) for term in (gauge_term(parameters), *self.terms)]
+        gauge = [gauge_action(parameters, self.field, self._links), *(one.bound_to(self.field) for one in self.terms)]
         if self.solver is None:
             return [Level(gauge, scheme_of(algorithm.integrator), algorithm.steps)]
         shifts = [self.quarks.source_strength**2 + regulator + shift for shift in (0, *algorithm.mass_shifts)]
@@ -146,8 +148,7 @@ class HybridMonteCarlo:
         # Far more than all of H, which per site is about 16, plus 12 for each quark term, plus at most 9 β.
         most_kinetic = lattice.volume * (1000 + 100 * (self.parameters.beta + self.own_beta))
         moves_back = bool(algorithm.force_tolerance)
-        links = self.solver.matrix.links if self.solver and (self.quarks.csw or self.quarks.stout_steps) else None
-        return Integrator(self.field, momenta, levels, self.timers, most_kinetic, moves_back, links)
+        return Integrator(self.field, momenta, levels, self.timers, most_kinetic, moves_back, self._links)
 
     def trajectory(
         self, algorithm: Algorithm, tau: float, noise: Noise, warm_up: WarmUp | None = None, probe: bool = False

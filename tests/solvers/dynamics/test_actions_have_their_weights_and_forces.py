@@ -53,8 +53,9 @@ def test_each_force_is_the_derivative_where_the_clover_term_is_not_positive():
     check_forces(hmc)
 
 
-def test_the_kicks_on_one_field_share_one_chain_rule_and_add_up(monkeypatch):
-    hmc = rough_hmc(csw=1.2, stout_steps=2)
+@pytest.mark.parametrize("stout_steps", [0, 2])
+def test_the_kicks_on_one_field_share_one_chain_rule_and_add_up(monkeypatch, stout_steps):
+    hmc = rough_hmc(csw=1.2, stout_steps=stout_steps)
     motion = hmc.refresh(Algorithm("omelyan", 1, (1, 0), (0.2, 1.5)), Noise(1))
     expected = motion.momenta.copy()
     for level, size in zip(motion.levels, (0.3, 0.2), strict=True):
@@ -63,11 +64,12 @@ def test_the_kicks_on_one_field_share_one_chain_rule_and_add_up(monkeypatch):
             action.add_derivative(force, -size)
             expected += force
     calls = []
-    for kind, name in ((PackedLinks, "add_field_strength_force"), (StoutLinks, "add_force")):
+    passes = ["add_plaquette_force", "add_field_strength_force", "add_force"]
+    for kind, name in zip((PackedLinks, PackedLinks, StoutLinks), passes, strict=True):
         method = getattr(kind, name)
         monkeypatch.setattr(kind, name, lambda *a, name=name, method=method: calls.append(name) or method(*a))
     motion._flush([0.3, 0.2])
-    assert calls == ["add_field_strength_force", "add_force"]
+    assert calls == (passes if stout_steps else ["add_field_strength_force"])
     assert_close(motion.momenta, expected, 1e-13)
 
 

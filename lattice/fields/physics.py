@@ -149,6 +149,14 @@ class Quarks(_OfTheQuarks):
         for name, value in {**settled(values), "boundary": tuple(map(int, self.boundary))}.items():
             object.__setattr__(self, name, value)
 
+    @property
+    def diagonal_is_regular(self) -> bool:
+        """Whether even-odd preconditioning can count on inverting the clover term.
+
+        On a random field, the lowest eigenvalues of that term reach down to about 1 − 2.5 κ c_sw.
+        """
+        return self.kappa * self.csw < 0.4
+
 
 DEFINITIONS: dict[str, Definition] = {field.name: field.metadata["definition"] for field in fields(Physics)}
 PHYSICS = tuple(DEFINITIONS)

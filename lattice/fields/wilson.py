@@ -27,6 +27,8 @@ class WilsonOperator:
 
     `boundary` is the sign that a quark gains when it wraps round x, y, z and t. `csw` is the coefficient of the clover
     term. D is built from the links after `stout_steps` steps of stout smearing with the weight `stout_rho`.
+
+    The member `quarks` is internal, and may change in any release.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class WilsonOperator:
                 "the links are not in SU(3) to 1e-10; if they only lack precision, call the field's reunitarize()"
             )
         self.field = field
+        self.quarks = quarks
         self._links = QuarkLinks(field, quarks)
         self._matrices: dict[tuple[bool, Precision, bool], FermionMatrix] = {}
 

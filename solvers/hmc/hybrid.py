@@ -103,7 +103,9 @@ class HybridMonteCarlo:
         self.solver = None
         if quarks.kappa or quarks.kappa_spatial:
             operator = WilsonOperator.of(field, quarks)
-            schur = quarks.allows_even_odd(field.lattice.shape)
+            schur = quarks.allows_even_odd(field.lattice.shape) and (
+                quarks.diagonal_is_regular or quarks.source_is_even
+            )
             symmetric = schur and bool(quarks.csw) and not quarks.pion_source  # the source is defined with the other M
             limit = parameters.max_iterations
             self.solver = ConjugateGradient(operator, schur, max_iterations=limit, symmetric=symmetric)

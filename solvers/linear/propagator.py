@@ -19,11 +19,12 @@ _MOST_PASSES = 8
 
 
 class DiracSolver:
-    """D⁻¹ on fields in the kernels' layout, even-odd preconditioned where the extents allow it. Collective."""
+    """D⁻¹ on fields in the kernels' layout, even-odd preconditioned where that is possible. Collective."""
 
     def __init__(self, operator: WilsonOperator, max_iterations: int = MAX_ITERATIONS) -> None:
         self._operator = operator
-        self.cg = ConjugateGradient(operator, operator.field.lattice.even_odd, max_iterations=max_iterations)
+        schur = operator.field.lattice.even_odd and operator.quarks.diagonal_is_regular
+        self.cg = ConjugateGradient(operator, schur, max_iterations=max_iterations)
 
     def solve(self, source: Field, tolerance: float, dagger: bool = False) -> Field:
         """x on all sites with |b − D x| <= tolerance |b|, or the same for D†."""

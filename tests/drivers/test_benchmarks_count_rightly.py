@@ -90,6 +90,15 @@ def test_options_override_a_workload(tmp_path):
     assert table["seconds_accepted"] == pytest.approx(table["seconds"] / table["acceptance"])
 
 
+@pytest.mark.usefixtures("a_millisecond_each")
+def test_clover_quarks_are_timed_with_their_term(tmp_path, monkeypatch):
+    timed, iterate = set(), FermionMatrix.iterate
+    monkeypatch.setattr(FermionMatrix, "iterate", lambda m, *rest: timed.add(m.quarks.csw) or iterate(m, *rest))
+    assert table_of("cg --lattice 2x2x2x2 --csw 1.5", tmp_path)["csw"].tolist() == [1.5, 1.5]
+    table_of("trajectory --workload clover --lattice 2x2x2x2 --thermalize 3 --trajectories 2", tmp_path)
+    assert sorted(timed) == pytest.approx([1.5, 1.90952], abs=1e-5)
+
+
 def test_scaling_compares_the_launched_ranks_with_one(tmp_path):
     words = ["scaling", "--lattice", "4x4x4x8", "--seconds", "0.01"]
     run_program("benchmark", *words, "--out", tmp_path / "table.csv", ranks=2)

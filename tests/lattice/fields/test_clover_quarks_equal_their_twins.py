@@ -39,9 +39,10 @@ def test_a_singular_clover_term_is_an_error_only_where_it_is_inverted():
     field, links = random_field(Lattice("2x2x2x2"))
     csw = -1 / np.linalg.eigvalsh(improved.clover_term(links, 0.15, 1)[0, 0, 0, 1])[0]
     operator, psi = WilsonOperator(field, 0.15, csw=csw), twins.random_spinor((2, 2, 2, 2))
-    assert_close(operator.apply(psi), improved.dirac(links, psi, 0.15, csw=csw), 1e-13)
+    assert_close(improved.dirac(links, solve(operator, psi), 0.15, csw=csw), psi, 1e-8)
+    matrix = operator.matrix(schur=True)
     with pytest.raises(RunError, match="clover term is singular on 1 of the odd sites"):
-        solve(operator, psi)
+        matrix.apply(matrix.zeros(), matrix.zeros())
 
 
 @pytest.mark.parametrize("dagger", [False, True])

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
+from denseqcd.lattice import Lattice
 from denseqcd.lattice.geometry.noise import Noise
+from denseqcd.solvers import Parameters
 from denseqcd.solvers.dynamics.integrators import SCHEMES
-from denseqcd.solvers.hmc.hybrid import Algorithm
-from support import twins
+from denseqcd.solvers.hmc.hybrid import Algorithm, HybridMonteCarlo
+from support import improved, twins
 from support.dynamics import rough_hmc
-from support.fields import assert_close
+from support.fields import assert_close, random_field
 
 IMPROVED = {"csw": 1.5, "stout_steps": 2, "kappa": 0.1}
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
@@ -99,6 +101,13 @@ def test_the_mean_of_exp_minus_dh_is_one(theory, algorithm):
     assert abs(np.exp(-dh).mean() - 1) < 3 * np.exp(-dh).std() / np.sqrt(len(dh))
     chance = np.minimum(1, np.exp(-dh))
     assert abs(accepted.sum() - chance.sum()) < 3 * np.sqrt((chance * (1 - chance)).sum())
+
+
+def test_a_trajectory_starts_where_a_strong_clover_term_has_no_inverse():
+    field, links = random_field(Lattice("2x2x2x2"))
+    csw = -1 / np.linalg.eigvalsh(improved.clover_term(links, 0.12, 1)[0, 0, 0, 1])[0]
+    hmc = HybridMonteCarlo(field, Parameters(lattice="2x2x2x2", kappa=0.12, csw=csw))
+    assert abs(hmc.trajectory(Algorithm("force-gradient", 3, (1,), ()), 0.03, Noise(7)).dH) < 0.1
 
 
 def test_a_trajectory_that_runs_away_is_rejected_and_leaves_the_field_alone():

@@ -18,16 +18,23 @@ def add_options(parser: Parser) -> None:
     parser.add_argument(
         "--csw", type=argument(number), default=0.0, metavar="X", help="the coefficient of the clover term (default: 0)"
     )
+    parser.add_argument(
+        "--link-bits",
+        type=int,
+        choices=(16, 32),
+        default=32,
+        help="of the links in single precision; tuned forces on large lattices use 16 (default: 32)",
+    )
 
 
-def iteration_seconds(lattice: Lattice, precision: Precision, seconds: float, csw: float = 0.0) -> float:
+def iteration_seconds(lattice: Lattice, precision: Precision, seconds: float, csw: float = 0.0, rough: bool = False) -> float:
     matrix, spinor = random_problem(lattice, precision, csw)
     source = spinor[matrix.layout.parts[matrix.part]]
     x, r, p = (matrix.zeros() for _ in range(3))
 
     def iterate() -> None:
         r[...] = p[...] = source
-        matrix.iterate(x, r, p, 0, 0, _ITERATIONS)
+        matrix.iterate(x, r, p, 0, 0, _ITERATIONS, rough)
 
     return seconds_a_call(iterate, lattice.comm, seconds) / _ITERATIONS
 
@@ -37,7 +44,8 @@ def measure(options: argparse.Namespace) -> Table:
     precisions: tuple[Precision, ...] = ("double", "single")
     for lattice in [Lattice(shape, grid=options.grid) for shape in options.lattice]:
         for precision in precisions:
-            seconds = iteration_seconds(lattice, precision, options.seconds, options.csw)
+            rough = precision == "single" and options.link_bits == 16
+            seconds = iteration_seconds(lattice, precision, options.seconds, options.csw, rough)
             a_site = seconds * lattice.comm.size / lattice.volume
             rows.append(
                 setting(lattice)

@@ -17,7 +17,7 @@ from ..runtime.parallel import waiter
 from ..simd.bundle import bundle_of
 from ..simd.cg_sums import LINE, SUMS, reproducible_sums
 from ..simd.layout import OPPOSITE, Field, Part, Precision, layout_for
-from .hopping import SPINOR_COMPONENTS, hopping_block
+from .hopping import SPINOR_COMPONENTS, hopping_block, link_store, short_links_in
 from .quark_links import QuarkLinks
 
 _LARGEST_SPIN_RATIO = 32  # more only slows CG, because spatial hops mix the spins
@@ -40,7 +40,8 @@ class FermionMatrix:
         self.quarks = quarks = links.quarks
         self.part: Part = "even" if schur else "all"
         parts: tuple[Part, ...] = ("even", "odd") if schur else ("all",)
-        self.blocks = {part: hopping_block(layout, part, quarks) for part in parts}
+        self._stores = {part: link_store(layout, part) for part in parts}
+        self.blocks = {part: hopping_block(layout, part, quarks, store) for part, store in self._stores.items()}
         sums = np.zeros(SUMS)
         reproducible = None
         if field.lattice.reproducible:
@@ -65,28 +66,30 @@ class FermionMatrix:
                 self._kernel.use_bundle(bundle)
             begin, wait = field.lattice.sums.starter(sums), waiter(field.lattice.comm)
             self._iterate = layout.kernels.OverlappedCG(self._kernel, self.zeros(), begin, wait).iterate
-        self._loaded = -1
+        self._loaded = -1, False  # the field's version, and whether the links have 16 bits
 
     def zeros(self, part: Part | None = None) -> Field:
         """A new spinor field, by default on the sites that M acts on."""
         return self.layout.zeros(SPINOR_COMPONENTS, part or self.part)
 
-    def _follow_field(self) -> None:
-        if self._loaded == self.field.packed.version:
+    def _follow_field(self, rough: bool = False) -> None:
+        version = self.field.packed.version
+        if self._loaded == (version, rough):
             return
         links = self._in_own_precision(self.links.smeared().data, "all")
         for part, block in self.blocks.items():
+            block.use_links(short_links_in(self._stores[part]) if rough else self._stores[part])
             block.load(links[self.layout.parts[part]], links[self.layout.parts[OPPOSITE[part]]])
-        if clover := self.links.clover:
+        if (clover := self.links.clover) and version != self._loaded[0]:
             diagonal = clover.matrices(self.part) if self._scaled is None else clover.inverse(self.part)
-            self._diagonal = self._in_own_precision(diagonal, self.part, self._diagonal)
+            self._diagonal = self._site_matrices(diagonal, self.part, self._diagonal)
             if self.schur:
-                self._inverse = self._in_own_precision(clover.inverse("odd"), "odd", self._inverse)
+                self._inverse = self._site_matrices(clover.inverse("odd"), "odd", self._inverse)
             if self._scaled is None:
                 self._kernel.use_site_matrices(self._diagonal, self._inverse)
             else:
                 self._kernel.use_symmetric_form(self._diagonal, self._inverse, self._scaled)
-        self._loaded = self.field.packed.version
+        self._loaded = version, rough
 
     def _in_own_precision(self, double: Field, part: Part, out: Field | None = None) -> Field:
         """The field itself, or a copy in single precision, for which `out` is used if it is given."""
@@ -95,6 +98,10 @@ class FermionMatrix:
         out = self.layout.zeros(double.shape[1], part) if out is None else out
         self.layout.convert(out, self.links.layout, double, part)
         return out
+
+    def _site_matrices(self, double: Field, part: Part, out: Field | None) -> Field:
+        """As the kernel takes them."""
+        return self._in_own_precision(double, part, out)
 
     def hop(self, part: Part, source: Field, dagger: bool = False) -> Field:
         """H source or H† source, on the sites of `part`."""
@@ -157,9 +164,14 @@ class FermionMatrix:
         """
         return _spin_weights(self.quarks.kappa, self.quarks.mu, 4 if self.schur else 2, shift)
 
-    def iterate(self, x: Field, r: Field, p: Field, shift: float, target: float, limit: int) -> tuple[int, float]:
-        """Advance preconditioned CG on M†M + shift until r·r <= target. Returns the iterations and that r·r."""
-        self._follow_field()
+    def iterate(
+        self, x: Field, r: Field, p: Field, shift: float, target: float, limit: int, rough: bool = False
+    ) -> tuple[int, float]:
+        """Advance preconditioned CG on M†M + shift until r·r <= target. Returns the iterations and that r·r.
+
+        In single precision it may be `rough`, and then runs on links of 16 bits.
+        """
+        self._follow_field(rough)
         return self._iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
 
     def add_force(self, momenta: Field, x: Field, scale: float) -> None:

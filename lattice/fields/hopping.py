@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry.rank_grid import largest_block
 from ..simd.halo import BACKWARD, Halo
-from ..simd.layout import Field, Layout, Part, aligned_copy
+from ..simd.layout import BATCH, Field, Layout, Part, aligned_copy
 from ..simd.stencil import Stencil, stencil_for
 from .physics import Quarks
 
@@ -31,19 +31,32 @@ def _weights(stencil: Stencil, quarks: Quarks) -> Field:
     return aligned_copy(by_slot[:, stencil.slots, None] * signs * stencil.live, stencil.layout.dtype)
 
 
-def link_rows(layout: Layout) -> int:
-    """The rows stored of each link. The choice affects rounding, so it depends on sizes and never on timing."""
+def fits_in_cache(layout: Layout) -> bool:
+    """Whether whole links do. That affects rounding, so it depends on sizes and never on timing."""
     lattice = layout.lattice
     sites = lattice.volume if lattice.reproducible else math.prod(largest_block(lattice.shape, lattice.grid))
-    return 3 if sites * 8 * _MATRIX_COMPONENTS * layout.dtype.itemsize <= _CACHE_BYTES else 2
+    return sites * 8 * _MATRIX_COMPONENTS * layout.dtype.itemsize <= _CACHE_BYTES
 
 
-def hopping_block(layout: Layout, part: Part, quarks: Quarks) -> "Hopping":
-    """The hops to the sites of `part`. Its links are zero until they are loaded."""
+def link_store(layout: Layout, part: Part) -> Field:
+    """Room for the links of the hops to `part`. Its size tells the kernels their form; see stored_links.pxi."""
+    if layout.precision == "batch":
+        return layout.zeros(8 * _MATRIX_COMPONENTS // BATCH, part)
+    return layout.zeros(8 * 6 * (3 if fits_in_cache(layout) else 2), part)
+
+
+def short_links_in(store: Field) -> Field:
+    """Room for links of 16 bits, in the memory of a store in single precision."""
+    sites, _, lanes = store.shape
+    return np.ndarray((sites, 8 * _MATRIX_COMPONENTS // 2, lanes), store.dtype, store)
+
+
+def hopping_block(layout: Layout, part: Part, quarks: Quarks, store: Field) -> "Hopping":
+    """The hops to the sites of `part`, whose links must still be loaded."""
     stencil = stencil_for(layout, part)
     return layout.kernels.Hopping(
         stencil,
-        layout.zeros(8 * 6 * link_rows(layout), part),
+        store,
         _weights(stencil, quarks),
         Halo(stencil, _HALF_SPINOR_COMPONENTS),
         Halo(stencil, _MATRIX_COMPONENTS, (BACKWARD,)),

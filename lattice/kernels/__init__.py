@@ -22,6 +22,7 @@ VECTOR_BYTES = {"baseline": 16, "neon": 16, "avx2": 32, "avx512": 64}
 
 
 class DiracKernels(Protocol):
+    BatchCG: "type[dirac.BatchCG]"
     Hopping: "type[dirac.Hopping]"
     Matrix: "type[dirac.Matrix]"
     OverlappedCG: "type[dirac.OverlappedCG]"

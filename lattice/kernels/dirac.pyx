@@ -9,6 +9,7 @@ from libc.string cimport memset
 include "simd.pxi"
 include "su3.pxi"
 include "spin.pxi"
+include "stored_links.pxi"
 include "site_matrix.pxi"
 include "neighbours.pxi"
 include "exchange.pxi"
@@ -74,41 +75,67 @@ def multiply_sites(out, matrices, source):
     sites_times(writing(out, count), reading(matrices, sites * SITE_MATRIX), reading(source, count), sites)
 
 
-cdef void half_norms(double* norms, vec* terms, const vec* r, Py_ssize_t count) noexcept nogil:
+cdef void half_squares(Sum* totals, vec* terms, const vec* r, Py_ssize_t count) noexcept nogil:
     """This rank's share of r·r, over the upper spins and over the lower ones."""
-    cdef Sum totals[2]
     cdef vec term
     cdef Py_ssize_t i, k
-    memset(totals, 0, sizeof(totals))
+    memset(totals, 0, 2 * sizeof(Sum))
     for k in range(count // HALF):
         term = splat(0)
         for i in range(k * HALF, (k + 1) * HALF):
             term = term + r[i] * r[i]
         add_or_keep(&totals[k & 1], terms, (k >> 1) * SUMS + 6 + (k & 1), term)
+
+
+cdef void half_norms(double* norms, vec* terms, const vec* r, Py_ssize_t count) noexcept nogil:
+    """The same, added over the lanes."""
+    cdef Sum totals[2]
+    half_squares(totals, terms, r, count)
     norms[0], norms[1] = value_of(&totals[0]), value_of(&totals[1])
+
+
+cdef double cg_step(double* alpha, double* beta, const double* sums, const double* w) noexcept nogil:
+    """Find α and β from the sums of an iteration. Returns the next r·r, or NaN after a breakdown."""
+    cdef const double* rr = sums + 6
+    cdef double predicted[2]
+    cdef double rwr = w[0] * rr[0] + w[1] * rr[1], a = rwr / (sums[0] + sums[1])
+    cdef int i
+    for i in range(2):
+        predicted[i] = rr[i] - 2 * a * sums[2 + i] + a * a * sums[4 + i]
+    if not (isfinite(predicted[0] + predicted[1]) and a > 0):
+        return NAN
+    alpha[0], beta[0] = a, max(w[0] * predicted[0] + w[1] * predicted[1], 0) / rwr
+    return max(predicted[0] + predicted[1], 0)
 
 
 cdef void cg_update(
-    double* norms, vec* terms, vec* x, vec* r, vec* p, const vec* q, double alpha, double beta, const double* weights,
+    Sum* totals, vec* terms, vec* x, vec* r, vec* p, const vec* q, vec alpha, vec beta, vec upper, vec lower,
     Py_ssize_t count,
 ) noexcept nogil:
-    """x += α p, r -= α q, p = W r + β p, and the `half_norms` of the new r, in one pass."""
-    cdef Sum totals[2]
-    cdef vec term, residual, direction, weight, a = splat(alpha), b = splat(beta)
+    """x += α p, r -= α q, p = W r + β p, and the `half_squares` of the new r, in one pass. W is `upper` or `lower`."""
+    cdef vec term, residual, direction, weight
     cdef Py_ssize_t i, k
-    memset(totals, 0, sizeof(totals))
+    memset(totals, 0, 2 * sizeof(Sum))
     for k in range(count // HALF):
         term = splat(0)
-        weight = splat(weights[k & 1])
+        weight = lower if k & 1 else upper
         for i in range(k * HALF, (k + 1) * HALF):
             direction = p[i]
-            residual = r[i] - a * q[i]
-            x[i] = x[i] + a * direction
+            residual = r[i] - alpha * q[i]
+            x[i] = x[i] + alpha * direction
             r[i] = residual
-            p[i] = weight * residual + b * direction
+            p[i] = weight * residual + beta * direction
             term = term + residual * residual
         add_or_keep(&totals[k & 1], terms, (k >> 1) * SUMS + 6 + (k & 1), term)
-    norms[0], norms[1] = value_of(&totals[0]), value_of(&totals[1])
+
+
+cdef int look_for_signals(double* looked) except -1 nogil:
+    """If the time since it last `looked` is long enough."""
+    if now() - looked[0] > SIGNAL_SECONDS:
+        with gil:
+            PyErr_CheckSignals()
+        looked[0] = now()
+    return 0
 
 
 cdef class Matrix:
@@ -156,9 +183,9 @@ cdef class Matrix:
     def use_site_matrices(self, diagonal, inverse):
         """Take A and B from these fields, and follow their later changes. Without `inner`, `inverse` is ignored."""
         self.site_arrays = (diagonal, inverse)
-        self.diagonal = site_matrices(diagonal, self.outer.tables.stencil.targets)
+        self.diagonal = self.outer.site_matrices(diagonal)
         if self.inner is not None:
-            self.inverse = site_matrices(inverse, self.inner.tables.stencil.targets)
+            self.inverse = self.inner.site_matrices(inverse)
 
     def use_bundle(self, bundle):
         """Send the faces of `inner` and `outer` together, as long as B is 1."""
@@ -207,20 +234,16 @@ cdef class Matrix:
             self.inner.sweep(&first)
         return self.outer.sweep(job)
 
-    cdef int normal_product(self, vec* q, const vec* p, const vec* r, double shift) except -1 nogil:
-        """q = (M†M + shift) p, with this rank's share of the sweep's six sums in `sums`."""
-        cdef int i
-        cdef Sweep job = plain_sweep(self.image, p, False)
-        self.multiply(&job)
-        job = plain_sweep(q, self.image, True)
+    cdef int normal_sweeps(self, Sweep* job, vec* q, const vec* p, const vec* r, double shift) except -1 nogil:
+        """q = (M†M + shift) p. This rank's share of the sweep's six sums is left in `job`."""
+        job[0] = plain_sweep(self.image, p, False)
+        self.multiply(job)
+        job[0] = plain_sweep(q, self.image, True)
         job.p = p
         job.r = r
         job.shift = shift
         job.terms = self.terms
-        self.multiply(&job)
-        for i in range(6):
-            self.sums[i] = value_of(&job.sums[i])
-        return 0
+        return self.multiply(job)
 
     def apply(self, out, source, bint dagger=False):
         """out = M source, or M† source. The two must not overlap."""
@@ -230,7 +253,8 @@ cdef class Matrix:
     def normal(self, out, source, double shift):
         """out = (M†M + shift) source. The two must not overlap."""
         cdef const vec* p = reading(source, self.count)
-        self.normal_product(writing(out, self.count), p, p, shift)
+        cdef Sweep job
+        self.normal_sweeps(&job, writing(out, self.count), p, p, shift)
 
     def iterate(self, solution, residual, direction, double shift, spin_weights, double target, Py_ssize_t limit):
         """Advance CG on M†M + shift until r·r <= target, or by `limit` iterations.
@@ -244,43 +268,37 @@ cdef class Matrix:
         cdef vec* x = writing(solution, self.count)
         cdef vec* r = writing(residual, self.count)
         cdef vec* p = writing(direction, self.count)
-        cdef double* pq = self.sums
-        cdef double* rq = self.sums + 2
-        cdef double* qq = self.sums + 4
-        cdef double* rr = self.sums + 6
         cdef double w[2]
-        cdef double predicted[2]
-        cdef double alpha, beta, rwr, reached = NAN, looked = now()
+        cdef double alpha, beta, reached = NAN, looked = now()
         cdef Py_ssize_t done = 0
+        cdef Sum norms[2]
+        cdef Sweep job
         cdef int i
         w[0], w[1] = spin_weights
-        half_norms(rr, self.terms, r, self.count)
         with nogil:
+            half_squares(norms, self.terms, r, self.count)
             while done < limit:
-                self.normal_product(self.product, p, r, shift)
+                self.normal_sweeps(&job, self.product, p, r, shift)
+                for i in range(SUMS):
+                    self.sums[i] = value_of(&job.sums[i] if i < 6 else &norms[i - 6])
                 if self.reproducible is not None:
                     self.reproducible.find()
                 elif self.add_up is not None:
                     with gil:
                         self.add_up()
                 done += 1
-                rwr = w[0] * rr[0] + w[1] * rr[1]
-                alpha = rwr / (pq[0] + pq[1])
-                for i in range(2):
-                    predicted[i] = rr[i] - 2 * alpha * rq[i] + alpha * alpha * qq[i]
-                if not (isfinite(predicted[0] + predicted[1]) and alpha > 0):
-                    reached = NAN
+                reached = cg_step(&alpha, &beta, self.sums, w)
+                if not isfinite(reached):
                     break
-                beta = max(w[0] * predicted[0] + w[1] * predicted[1], 0) / rwr
-                reached = max(predicted[0] + predicted[1], 0)
-                cg_update(rr, self.terms, x, r, p, self.product, alpha, beta, w, self.count)
+                cg_update(
+                    norms, self.terms, x, r, p, self.product, splat(alpha), splat(beta), splat(w[0]), splat(w[1]),
+                    self.count,
+                )
                 if reached <= target:
                     break
-                if now() - looked > SIGNAL_SECONDS:
-                    with gil:
-                        PyErr_CheckSignals()
-                    looked = now()
+                look_for_signals(&looked)
         return done, reached
 
 
 include "overlapped_cg.pxi"
+include "batch_cg.pxi"

@@ -1,6 +1,6 @@
 # The hopping term H of D = A - H, from the sites of one stencil's source to those of its target.
 #
-# Links are stored for all eight slots in the order of use, the backward ones daggered, as `rows` rows each.
+# Links are stored for all eight slots in the order of use, the backward ones daggered, in some `Form`.
 # κ, e^±μ and boundary signs are weights of the lanes. So H† needs no links of its own: it gives each
 # projector the opposite slot, with other weights.
 #
@@ -32,12 +32,12 @@ ctypedef struct Sweep:
 
 ctypedef struct Tables:
     Stencil stencil
-    const cvec* links
+    real* links
     const vec* weights  # [dagger][kind]
     const real* halo
     const unsigned char* late  # for each site of `order`, a bit for each slot whose hop is late
     const Hop* early_hops  # those of the stencil, but the late ones lead nowhere
-    int rows
+    Form form
 
 cdef vec ZERO[SPINOR]
 
@@ -71,37 +71,43 @@ cdef inline void half_neighbour(
 
 
 cdef inline void add_row(
-    cvec* total, vec weight, const cvec* row, const cvec* h, int mu, int sign, int colour
+    cvec* total, vec weight, const real* row, int first, Form form, const cvec* h, int mu, int sign, int colour
 ) noexcept nogil:
-    add_expanded(total, weight, row_times(row, h), mu, sign, 0, colour)
-    add_expanded(total, weight, row_times(row, h + 3), mu, sign, 1, colour)
+    """Each element is used at once for both spins, which needs the fewest registers."""
+    cdef cvec u = link_element(row, first, form)
+    cdef cvec upper = times(u, h[0]), lower = times(u, h[3])
+    u = link_element(row, first + 1, form)
+    upper, lower = plus_times(upper, u, h[1]), plus_times(lower, u, h[4])
+    u = link_element(row, first + 2, form)
+    add_expanded(total, weight, plus_times(upper, u, h[2]), mu, sign, 0, colour)
+    add_expanded(total, weight, plus_times(lower, u, h[5]), mu, sign, 1, colour)
 
 
 cdef inline void add_hop(
     cvec* total, vec* scratch, const Sweep* job, const Tables* t, Py_ssize_t k,
-    const vec* next_out, const vec* next_source, int mu, int sign, int rows,
+    const vec* next_out, const vec* next_source, int mu, int sign, Form form,
 ) noexcept nogil:
     cdef cvec h[6]
     cdef cvec row[3]
-    cdef int i
+    cdef int i, size = link_size(form)
     cdef Py_ssize_t slot = 8 * k + 2 * mu + ((sign > 0) ^ job.dagger)
     cdef const Hop* hop = t.stencil.hops + slot
-    cdef const cvec* u = t.links + 3 * rows * slot
-    if rows == 2:  # the fields do not fit in the cache
-        prefetch_near(<const vec*>u + 2 * 12, 12)
+    cdef const real* u = t.links + size * slot
+    if form != THREE_ROWS:  # the fields do not fit in the cache
+        prefetch_near(<const vec*>(u + (2 if form == TWO_ROWS else 4) * size), (size + LANES - 1) // LANES)
         # Each of the eight hops also asks for an eighth of the next site's output and of its one new neighbour.
         i = 3 * (2 * mu + (sign > 0))
         prefetch_far(next_out + i, 3)
         prefetch_far(next_source + i, 3)
     half_neighbour(h, scratch, job.source, t, hop, mu, sign)
-    cdef vec weight = t.weights[job.dagger * t.stencil.kinds + hop.kind] * splat(job.scale)
-    add_row(total, weight, u, h, mu, sign, 0)
-    add_row(total, weight, u + 3, h, mu, sign, 1)
-    if rows == 2:
-        third_row(row, u)
-        add_row(total, weight, row, h, mu, sign, 2)
+    cdef vec weight = t.weights[job.dagger * t.stencil.kinds + hop.kind] * splat(job.scale * link_unit(form))
+    add_row(total, weight, u, 0, form, h, mu, sign, 0)
+    add_row(total, weight, u, 3, form, h, mu, sign, 1)
+    if form == TWO_ROWS:
+        third_row(row, <const cvec*>u)
+        add_row(total, weight, <const real*>row, 0, form, h, mu, sign, 2)
     else:
-        add_row(total, weight, u + 6, h, mu, sign, 2)
+        add_row(total, weight, u, 6, form, h, mu, sign, 2)
     settle(total)
 
 
@@ -134,10 +140,13 @@ cdef inline void apply_at(
 ) noexcept nogil:
     """out = the site matrix of the k-th target, times the spinor."""
     cdef Py_ssize_t site = t.stencil.order[k], following = t.stencil.order[min(k + 1, end - 1)]
-    site_times(out, matrices + site * SITE_MATRIX, spinor, matrices + following * SITE_MATRIX)
+    if sizeof(real) == 4 and t.form == SHARED:
+        shared_site_times(out, matrices + site * SHARED_MATRIX, spinor, matrices + following * SHARED_MATRIX)
+    else:
+        site_times(out, matrices + site * SITE_MATRIX, spinor, matrices + following * SITE_MATRIX)
 
 
-cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, int rows) noexcept nogil:
+cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, Form form) noexcept nogil:
     cdef cvec total[12]
     cdef vec scratch[SPINOR]
     cdef Py_ssize_t k, start
@@ -156,14 +165,14 @@ cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssi
             diagonal = <const cvec*>scratch
         for i in range(12):
             total[i] = pair(diagonal[i].re, diagonal[i].im)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 0, -1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 0, 1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 1, -1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 1, 1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 2, -1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 2, 1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 3, -1, rows)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 3, 1, rows)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 0, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 0, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 1, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 1, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 2, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 2, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 3, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, 3, 1, form)
         out = <cvec*>(job.out + start)
         for i in range(12):
             out[i].re = total[i].re
@@ -176,10 +185,14 @@ cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssi
 
 cdef void hop_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     """One copy of the loop for each way to store links."""
-    if t.rows == 2:
-        hop_sites(job, t, begin, end, 2)
+    if sizeof(real) == 4 and t.form == SHORT:
+        hop_sites(job, t, begin, end, SHORT)
+    elif sizeof(real) == 4 and t.form == SHARED:
+        hop_sites(job, t, begin, end, SHARED)
+    elif t.form == TWO_ROWS:
+        hop_sites(job, t, begin, end, TWO_ROWS)
     else:
-        hop_sites(job, t, begin, end, 3)
+        hop_sites(job, t, begin, end, THREE_ROWS)
 
 
 cdef void early_range(const Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -202,7 +215,7 @@ cdef void late_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t e
         out = job.out + start
         for slot in range(8):
             if t.late[k] >> slot & 1:
-                add_hop(<cvec*>out, scratch, job, t, k, out, out, slot >> 1, sign_of(slot, job.dagger), t.rows)
+                add_hop(<cvec*>out, scratch, job, t, k, out, out, slot >> 1, sign_of(slot, job.dagger), t.form)
         if job.after != NULL:
             apply_at(out, job.after, out, t, k, end)
         if job.p != NULL:
@@ -231,7 +244,7 @@ cdef void force_sites(
         site = t.stencil.order[k]
         for mu in range(4):
             hop = t.stencil.hops + 8 * k + 2 * mu
-            stored = t.links + 3 * t.rows * (8 * k + 2 * mu)
+            stored = <const cvec*>(t.links + link_size(t.form) * (8 * k + 2 * mu))
             for i in range(6):
                 u[i] = pair(stored[i].re, stored[i].im)
             third_row(u + 6, u)
@@ -255,13 +268,12 @@ cdef class Hopping:
     cdef readonly object halo
     cdef bint divided
     cdef Py_ssize_t untested  # sites done since the last call of MPI
-    cdef object arrays
+    cdef object arrays, links
 
     def __init__(self, stencil, links, weights, faces, link_faces):
-        self.arrays = (stencil, links, weights)
+        self.arrays = (stencil, weights)
         read_stencil(&self.tables.stencil, stencil)
-        self.tables.rows = 2 if links.shape[1] == 8 * 12 else 3
-        self.tables.links = <cvec*>writing(links, self.tables.stencil.targets * 8 * 6 * self.tables.rows)
+        self.use_links(links)
         self.tables.weights = reading(weights, 2 * self.tables.stencil.kinds)
         self.tables.late = <unsigned char*>address(faces.late, self.tables.stencil.targets, 1, False)
         self.tables.early_hops = <Hop*>address(faces.early_hops, stencil.hops.nbytes, sizeof(int), False)
@@ -333,6 +345,17 @@ cdef class Hopping:
         self.faces.receive_messages()
         return self.on_surface(job, True, LATE if self.divided else WHOLE)
 
+    def use_links(self, links):
+        """Keep the links in this array from now on. Its size gives their form."""
+        cdef Form form = form_of(links)
+        self.tables.links = <real*>writing(links, self.tables.stencil.targets * 8 * link_size(form) // LANES)
+        self.tables.form, self.links = form, links
+
+    cdef const vec* site_matrices(self, object array) except? NULL:
+        """Those of the targets, or NULL for None."""
+        cdef Py_ssize_t size = SHARED_MATRIX if self.tables.form == SHARED else SITE_MATRIX
+        return NULL if array is None else reading(array, self.tables.stencil.targets * size)
+
     def load(self, target_links, source_links):
         """Copy the gauge field, given on the target and on the source sites, into the order of use."""
         cdef const Stencil* s = &self.tables.stencil
@@ -340,25 +363,23 @@ cdef class Hopping:
         cdef const vec* there = reading(source_links, s.sources * LINKS)
         cdef vec scratch[MATRIX]
         cdef const cvec* u
-        cdef cvec* stored = <cvec*>self.tables.links
+        cdef real* stored = self.tables.links
+        cdef Form form = self.tables.form
         cdef Py_ssize_t k
-        cdef int mu, i, j
+        cdef int mu
         self.link_faces.send(s, there, LINKS, MATRIX)
         self.link_faces.receive()
         for k in range(s.targets):
             for mu in range(4):
                 u = <const cvec*>(here + <Py_ssize_t>s.order[k] * LINKS + mu * MATRIX)
-                for i in range(3 * self.tables.rows):
-                    stored[i] = pair(u[i].re, u[i].im)
-                stored += 3 * self.tables.rows
+                store_link(stored, u, False, form)
+                stored += link_size(form)
                 u = <const cvec*>neighbour(
                     scratch, MATRIX, there + mu * MATRIX, LINKS,
                     self.link_faces.incoming, MATRIX, 0, s, s.hops + 8 * k + 2 * mu + 1,
                 )
-                for i in range(self.tables.rows):
-                    for j in range(3):
-                        stored[3 * i + j] = element(u, i, j, True)
-                stored += 3 * self.tables.rows
+                store_link(stored, u, True, form)
+                stored += link_size(form)
 
     def apply(self, out, source, bint dagger=False, after=None):
         """out = H source or H† source, times the site matrices `after`. `out` and `source` must not overlap."""
@@ -367,7 +388,7 @@ cdef class Hopping:
             reading(source, self.tables.stencil.sources * SPINOR),
             dagger,
         )
-        job.after = site_matrices(after, self.tables.stencil.targets)
+        job.after = self.site_matrices(after)
         self.sweep(&job)
 
     def add_force(self, momenta, left, source, bint dagger, double scale):
@@ -377,6 +398,8 @@ cdef class Hopping:
         cdef const vec* y = reading(left, s.targets * SPINOR)
         cdef Sweep job = plain_sweep(NULL, reading(source, s.sources * SPINOR), dagger)
         job.scale = scale
+        if sizeof(real) == 4:
+            raise TypeError("forces need double precision")
         self.send(job.source, dagger)
         force_sites(p, y, &job, &self.tables, 0, s.interior)
         self.faces.receive()

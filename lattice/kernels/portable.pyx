@@ -122,10 +122,7 @@ cdef int copy_lanes(
 
 
 def regroup(target, source, origin, double scale):
-    """target[k, :, lane] = scale * source[s, :, l] for (s, l) = origin[k, lane], or zero where s < 0.
-
-    At least one of the two is in double precision.
-    """
+    """target[k, :, lane] = scale * source[s, :, l] for (s, l) = origin[k, lane], or zero where s < 0."""
     cdef Py_ssize_t n, size, lanes, m = source.shape[0], source_lanes = source.shape[2]
     n, size, lanes = target.shape
     cdef Py_ssize_t to_bytes = target.itemsize, from_bytes = source.itemsize
@@ -138,8 +135,15 @@ def regroup(target, source, origin, double scale):
         copy_lanes[double, float](<double*>to, n, lanes, <float*>values, m, source_lanes, size, places, scale)
     elif to_bytes == 4 and from_bytes == 8:
         copy_lanes[float, double](<float*>to, n, lanes, <double*>values, m, source_lanes, size, places, scale)
+    elif to_bytes == 4 and from_bytes == 4:
+        copy_lanes[float, float](<float*>to, n, lanes, <float*>values, m, source_lanes, size, places, scale)
     else:
-        raise ValueError("expected float64 on one side, and float32 or float64 on the other")
+        raise ValueError("expected float32 or float64")
+
+
+def start_of(array):
+    """The address of an array's first byte."""
+    return <size_t>address(array, array.nbytes, 1, False)
 
 
 def keep_touching(const char* path, int descriptor, double seconds):

@@ -65,6 +65,14 @@ cdef extern from *:
     vec shuffle(vec a, mask m) noexcept nogil
     vec merge(vec a, vec b, mask m) noexcept nogil
 
+cdef extern from "narrow.h":
+    enum: BATCH
+    enum: BATCH_SITES
+    vec repeated(const real* values) noexcept nogil
+    vec high_halves(vec v) noexcept nogil
+    vec low_halves(vec v) noexcept nogil
+    vec two_halves(vec high, vec low, double factor) noexcept nogil
+
 ctypedef struct cvec:
     vec re
     vec im
@@ -79,6 +87,15 @@ cdef inline cvec pair(vec re, vec im) noexcept nogil:
     z.re = re
     z.im = im
     return z
+
+
+cdef inline vec real_at(const real* values, int i, bint shared) noexcept nogil:
+    """Vector i of an array. If that is `shared` by a batch, it has the lanes of one source only."""
+    return repeated(values + i * BATCH_SITES) if shared else (<const vec*>values)[i]
+
+
+cdef inline cvec complex_at(const real* values, int i, bint shared) noexcept nogil:
+    return pair(real_at(values, i, shared), real_at(values, i + 1, shared))
 
 
 cdef inline cvec conj(cvec a) noexcept nogil:

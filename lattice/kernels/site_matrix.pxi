@@ -7,6 +7,7 @@
 cdef enum:
     CHIRAL_BLOCK = 36  # real vectors
     SITE_MATRIX = 72
+    SHARED_MATRIX = 18  # for a batch, which stores the lanes of one source only
 
 
 cdef inline int below(int row, int column) noexcept nogil:
@@ -14,50 +15,60 @@ cdef inline int below(int row, int column) noexcept nogil:
     return 6 + row * (row - 1) + 2 * column
 
 
-cdef inline cvec plus_column(cvec z, const vec* block, const cvec* v, int row, int column) noexcept nogil:
+cdef inline cvec plus_column(cvec z, const real* block, bint shared, const cvec* v, int row, int column) noexcept nogil:
     if column < row:
-        return plus_times(z, pair(block[below(row, column)], block[below(row, column) + 1]), v[column])
+        return plus_times(z, complex_at(block, below(row, column), shared), v[column])
     if column > row:
-        return plus_times(z, pair(block[below(column, row)], -block[below(column, row) + 1]), v[column])
+        return plus_times(z, conj(complex_at(block, below(column, row), shared)), v[column])
     return z
 
 
-cdef inline cvec block_row(const vec* block, const cvec* v, int row) noexcept nogil:
-    cdef cvec z = pair(block[row] * v[row].re, block[row] * v[row].im)
-    z = plus_column(plus_column(z, block, v, row, 0), block, v, row, 1)
-    z = plus_column(plus_column(z, block, v, row, 2), block, v, row, 3)
-    return plus_column(plus_column(z, block, v, row, 4), block, v, row, 5)
+cdef inline cvec block_row(const real* block, bint shared, const cvec* v, int row) noexcept nogil:
+    cdef cvec z = pair(real_at(block, row, shared) * v[row].re, real_at(block, row, shared) * v[row].im)
+    z = plus_column(plus_column(z, block, shared, v, row, 0), block, shared, v, row, 1)
+    z = plus_column(plus_column(z, block, shared, v, row, 2), block, shared, v, row, 3)
+    return plus_column(plus_column(z, block, shared, v, row, 4), block, shared, v, row, 5)
 
 
-cdef inline void block_times(cvec* out, const vec* block, const cvec* v, const vec* upcoming) noexcept nogil:
-    out[0] = block_row(block, v, 0)
-    prefetch_near(upcoming, 12)
-    out[1] = block_row(block, v, 1)
-    out[2] = block_row(block, v, 2)
-    prefetch_near(upcoming + 12, 12)
-    out[3] = block_row(block, v, 3)
-    out[4] = block_row(block, v, 4)
-    prefetch_near(upcoming + 24, 12)
-    out[5] = block_row(block, v, 5)
+cdef inline void block_times(cvec* out, const vec* block, bint shared, const cvec* v, const vec* upcoming) noexcept nogil:
+    cdef int third = (SHARED_MATRIX if shared else SITE_MATRIX) // 6
+    out[0] = block_row(<const real*>block, shared, v, 0)
+    prefetch_near(upcoming, third)
+    out[1] = block_row(<const real*>block, shared, v, 1)
+    out[2] = block_row(<const real*>block, shared, v, 2)
+    prefetch_near(upcoming + third, third)
+    out[3] = block_row(<const real*>block, shared, v, 3)
+    out[4] = block_row(<const real*>block, shared, v, 4)
+    prefetch_near(upcoming + 2 * third, third)
+    out[5] = block_row(<const real*>block, shared, v, 5)
+
+
+cdef inline void both_blocks(
+    cvec* out, const vec* matrix, bint shared, const cvec* psi, const vec* upcoming
+) noexcept nogil:
+    cdef cvec v[6]
+    cdef cvec plus[6]
+    cdef cvec minus[6]
+    cdef int i, block = (SHARED_MATRIX if shared else SITE_MATRIX) // 2
+    for i in range(6):
+        v[i] = pair(psi[i].re + psi[6 + i].re, psi[i].im + psi[6 + i].im)
+    block_times(plus, matrix, shared, v, upcoming)
+    for i in range(6):
+        v[i] = pair(psi[i].re - psi[6 + i].re, psi[i].im - psi[6 + i].im)
+    block_times(minus, matrix + block, shared, v, upcoming + block)
+    for i in range(6):
+        out[i].re, out[i].im = plus[i].re + minus[i].re, plus[i].im + minus[i].im
+        out[6 + i].re, out[6 + i].im = plus[i].re - minus[i].re, plus[i].im - minus[i].im
 
 
 cdef void site_times(vec* out, const vec* matrix, const vec* spinor, const vec* upcoming) noexcept nogil:
     """out = matrix spinor, where `out` may be `spinor`. It prefetches the matrix `upcoming`."""
-    cdef const cvec* psi = <const cvec*>spinor
-    cdef cvec* result = <cvec*>out
-    cdef cvec v[6]
-    cdef cvec plus[6]
-    cdef cvec minus[6]
-    cdef int i
-    for i in range(6):
-        v[i] = pair(psi[i].re + psi[6 + i].re, psi[i].im + psi[6 + i].im)
-    block_times(plus, matrix, v, upcoming)
-    for i in range(6):
-        v[i] = pair(psi[i].re - psi[6 + i].re, psi[i].im - psi[6 + i].im)
-    block_times(minus, matrix + CHIRAL_BLOCK, v, upcoming + CHIRAL_BLOCK)
-    for i in range(6):
-        result[i].re, result[i].im = plus[i].re + minus[i].re, plus[i].im + minus[i].im
-        result[6 + i].re, result[6 + i].im = plus[i].re - minus[i].re, plus[i].im - minus[i].im
+    both_blocks(<cvec*>out, matrix, False, <const cvec*>spinor, upcoming)
+
+
+cdef void shared_site_times(vec* out, const vec* matrix, const vec* spinor, const vec* upcoming) noexcept nogil:
+    """The same for the spinors of a batch."""
+    both_blocks(<cvec*>out, matrix, True, <const cvec*>spinor, upcoming)
 
 
 cdef void sites_times(vec* out, const vec* matrices, const vec* spinors, Py_ssize_t sites) noexcept nogil:
@@ -78,8 +89,3 @@ cdef void scale_and_add(vec* y, vec* z, const vec* matrices, const vec* x, Py_ss
         for i in range(k * SPINOR, (k + 1) * SPINOR):
             y[i] = y[i] + x[i]
         site_times(z + k * SPINOR, a, y + k * SPINOR, a)
-
-
-cdef const vec* site_matrices(object array, Py_ssize_t sites) except? NULL:
-    """NULL for None."""
-    return NULL if array is None else reading(array, sites * SITE_MATRIX)

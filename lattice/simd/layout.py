@@ -2,6 +2,9 @@
 
 A field is an aligned array [vector site, real component, lane]. Lanes that hold no site are zero. On a lattice
 with even extents the even vector sites come first, so each parity is a slice.
+
+A field of the precision `batch` holds four fields in single precision. Each has a quarter of the lanes, all with the
+same sites, so that one load of a link serves all four.
 """
 
 import math
@@ -15,16 +18,17 @@ from ..geometry.lattice import Lattice
 from ..geometry.sums import exact_sums
 from ..kernels import VECTOR_BYTES, dirac_kernels
 from ..kernels.arguments import Field as Field
-from ..kernels.portable import regroup
+from ..kernels.portable import regroup, start_of
 from ..runtime.user_code import roll_call
 from .blocking import choose_blocking
 
-Precision = Literal["double", "single"]
+Precision = Literal["double", "single", "batch"]
 Part = Literal["all", "even", "odd"]
 
 # The sites that a hop to each part comes from.
 OPPOSITE: dict[Part, Part] = {"all": "all", "even": "odd", "odd": "even"}
 
+BATCH = 4
 _CACHE_LINE = 64
 _TILE = 8  # sweeps run through time within spatial tiles of this edge, so that neighbours stay in the cache
 
@@ -33,7 +37,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Field:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)
+    return np.ndarray(shape, dtype, memory, -start_of(memory) % _CACHE_LINE)
 
 
 def aligned_copy(values: NDArray[Any], dtype: DTypeLike) -> Field:
@@ -48,10 +52,11 @@ class Layout:
     def __init__(self, lattice: Lattice, precision: Precision) -> None:
         self.lattice = lattice
         self.precision = precision
-        self.kernels = dirac_kernels(lattice.isa, precision)
+        self.kernels = dirac_kernels(lattice.isa, "double" if precision == "double" else "single")
         self.dtype = np.dtype(np.float64 if precision == "double" else np.float32)
         self.lanes = VECTOR_BYTES[lattice.isa] // self.dtype.itemsize
-        self.blocking = choose_blocking(lattice.shape, lattice.grid, self.lanes)
+        self.site_lanes = self.lanes // BATCH if precision == "batch" else self.lanes  # the lanes of one field
+        self.blocking = choose_blocking(lattice.shape, lattice.grid, self.site_lanes)
 
         extents = lattice.local_shape
         coordinates = np.indices(extents[::-1]).reshape(4, -1)[::-1]
@@ -64,8 +69,9 @@ class Layout:
         self.size = int(vector.max()) + 1
         # `places[site]` is (vector site, lane), and `sites[vector site, lane]` is the site or -1.
         self.places = np.stack([vector, lane], axis=-1).astype(np.int32)
-        self.sites = np.full((self.size, self.lanes), -1, np.int32)
-        self.sites[vector, lane] = np.arange(len(vector))
+        sites = np.full((self.size, self.site_lanes), -1, np.int32)
+        sites[vector, lane] = np.arange(len(vector))
+        self.sites = np.tile(sites, self.lanes // self.site_lanes)
         even = int(vector[odd == 0].max(initial=-1)) + 1
         self.parts: dict[Part, slice] = {"all": slice(0, self.size)}
         if lattice.even_odd:
@@ -80,7 +86,7 @@ class Layout:
     def zeros(self, components: int, part: Part = "all") -> Field:
         return aligned_zeros((self.count(part), components, self.lanes), self.dtype)
 
-    def _origin(self, source: "Layout | None", part: Part) -> NDArray[np.int32]:
+    def origin(self, source: "Layout | None", part: Part) -> NDArray[np.int32]:
         """Where each lane's site is in a field of another layout, or in a plain array."""
         key = (source.precision if source else None, part)
         if key not in self._origins:
@@ -97,7 +103,7 @@ class Layout:
         """A new field from a plain float64 or complex128 array over all of this rank's sites."""
         values = np.ascontiguousarray(plain).view(np.float64).reshape(len(self.places), -1, 1)
         field = self.zeros(values.shape[1], part)
-        regroup(field, values, self._origin(None, part), 1.0)
+        regroup(field, values, self.origin(None, part), 1.0)
         return field
 
     def unpack(self, field: Field, part: Part = "all") -> NDArray[np.float64]:
@@ -110,7 +116,7 @@ class Layout:
 
     def convert(self, out: Field, source: "Layout", field: Field, part: Part, scale: float = 1.0) -> None:
         """out = scale * field, for a field of the layout `source`."""
-        regroup(out, field, self._origin(source, part), scale)
+        regroup(out, field, self.origin(source, part), scale)
 
     @cached_property
     def _terms(self) -> Field:

@@ -50,7 +50,8 @@ class _Sites:
         vectors = np.flatnonzero(on_face.any(axis=1))
         position = np.where(on_face[vectors], self.numbers[vectors], _BEYOND)
         order = np.argsort(position.min(axis=1))
-        return _Face(vectors[order], np.argsort(position[order], axis=1), on_face[vectors[order]].sum(axis=1))
+        lanes = np.argsort(position[order], axis=1, kind="stable")  # a batch has each site several times
+        return _Face(vectors[order], lanes, on_face[vectors[order]].sum(axis=1))
 
 
 def stencil_for(layout: Layout, part: Part) -> "Stencil":
@@ -124,7 +125,7 @@ class Stencil:
         first = np.where(local, vector, _BEYOND).min(axis=1, keepdims=True)
         last = np.where(local, vector, -1).max(axis=1, keepdims=True)
         assert (~local | (vector == first) | (vector == last)).all(), "a hop draws on three vectors"
-        mask = np.where(local, places[..., 1] + layout.lanes * (vector != first), own)
+        mask = np.where(local, own - own % layout.site_lanes + places[..., 1] + layout.lanes * (vector != first), own)
 
         rows = np.zeros((len(mask), 6), np.int32)
         rows[:, 0] = np.minimum(first, last).ravel()

@@ -71,7 +71,7 @@ class Determinant:
 
     def _solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field:
         before = self.solver.work
-        x = self.solver.solve(source, shift, tolerance, guess)
+        x = self.solver.solve(source, shift, tolerance, guess, rough=self.tolerances.tuned)
         self.work += self.solver.work - before
         return x
 

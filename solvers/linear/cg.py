@@ -1,37 +1,25 @@
-"""Conjugate gradients on the normal equations (M†M + shift) x = b, in mixed precision.
+"""Conjugate gradients on the normal equations (M†M + shift) x = b, in mixed precision, for one source or several.
 
 At real μ the spectrum of D reaches the origin, where only a solver for the normal equations is safe.
-
-The iterations run in single precision, in cycles. Each cycle ends with the true residual in double precision,
-which replaces the iterated one while the search direction is kept. If a cycle gains little and the two
-residuals have drifted apart, the solve goes on in double precision.
-So what is returned has always passed the test on its true residual. Next to a zero mode x is so large that the
-rounding of M†M x alone can exceed the tolerance; a residual that stalls at that level passes too, up to 1e-6.
+equation.py has the steps of a solve. This module chooses the form of the matrix that each step runs on.
 """
 
 import math
-from functools import lru_cache
-from typing import Any, Protocol
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
 
-import numpy as np
-
+from ...lattice.fields.batch import BatchMatrix
 from ...lattice.fields.fermion_matrix import FermionMatrix
+from ...lattice.fields.hopping import fits_in_cache
 from ...lattice.fields.wilson import WilsonOperator
-from ...lattice.runtime.errors import ConvergenceError
 from ...lattice.runtime.timers import Timers
-from ...lattice.simd.layout import Field
-from .scaling import solve_at_any_scale, times_power_of_two
+from ...lattice.simd.layout import BATCH, Field, aligned_zeros
+from .equation import Cycles, Equation
+from .scaling import is_ordinary, solve_at_any_scale, times_power_of_two
 
 MAX_ITERATIONS = 100_000
-_CYCLE_GAIN = 5e-5  # the most that one cycle in single precision is trusted to reduce the residual by
-_CYCLE_ITERATIONS = 150  # rounding errors grow with these, most of all near a zero mode
-_MARGIN = 0.95  # iterate a little beyond the target, so that the true residual meets it too
-_MOST_STALLS = 3
-_ROUNDING = 1e-15
-_WORST_RESIDUAL = 1e-6
-# Work is counted in iterations in single precision.
-_DOUBLE_COST = 2.0
-_CYCLE_COST = 3.5
+_TIGHTEST_ROUGH = 1e-6  # the tolerance down to which links of 16 bits save time
 
 
 class Solver(Protocol):
@@ -41,11 +29,21 @@ class Solver(Protocol):
     iterations: int
     work: float
 
-    def solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field: ...
+    def solve(
+        self, source: Field, shift: float, tolerance: float, guess: Field | None = None, rough: bool = False
+    ) -> Field: ...
+
+
+def _resume(cycles: Cycles, outcome: tuple[int, float]) -> tuple[float, int] | None:
+    """The next cycle, if there is one."""
+    try:
+        return cycles.send(outcome)
+    except StopIteration:
+        return None
 
 
 class ConjugateGradient:
-    """The solver for D or its Schur complement. All ranks call `solve` together."""
+    """The solver for D or its Schur complement. All ranks call its methods together."""
 
     def __init__(
         self,
@@ -61,123 +59,94 @@ class ConjugateGradient:
         self.work = 0.0
         self.timers = Timers()
         self._single = operator.matrix(schur, "single", symmetric) if mixed else None
-        self._residual, self._update = self.matrix.zeros(), self.matrix.zeros()
+        self._residual, self._scratch = self.matrix.zeros(), self.matrix.zeros()
         self._single_fields = [self._single.zeros() for _ in range(5)] if self._single else []
+        self._is_large = self._single is not None and not fits_in_cache(self._single.layout)
 
-    def solve(self, source: Field, shift: float, tolerance: float, guess: Field | None = None) -> Field:
-        """A new field x with |b − (M†M + shift) x| <= tolerance |b|, or `ConvergenceError`."""
+    def solve(
+        self, source: Field, shift: float, tolerance: float, guess: Field | None = None, rough: bool = False
+    ) -> Field:
+        """A new field x with |b − (M†M + shift) x| <= tolerance |b|, or `ConvergenceError`.
+
+        A `rough` solve may begin on links of 16 bits. It meets the same tolerance, but with another x.
+        """
 
         def solve(b: Field, norm: float, exponent: int) -> Field:
-            start = times_power_of_two(guess, exponent) if exponent and guess is not None else guess
-            return self._solve(b, norm, shift, tolerance, start)
+            equation = self._equation(b, shift, self._residual)
+            try:
+                equation.start(
+                    norm, tolerance, times_power_of_two(guess, exponent) if exponent and guess is not None else guess
+                )
+                if rough and self._is_large and tolerance >= _TIGHTEST_ROUGH:
+                    self._run_cycles(equation, rough=True)
+                self._run_cycles(equation)
+                return equation.finish()
+            finally:
+                self._count(equation)
+
+        def residual(x: Field, b: Field) -> float:
+            equation = self._equation(b, shift, self._residual)
+            equation.start(1, 1, x)
+            self._count(equation)
+            return equation.norm
 
         with self.timers.timing("CG"):
-            return solve_at_any_scale(
-                self.matrix.layout, source, tolerance, solve, lambda x, b: self._true_residual(x, b, shift)
-            )
+            return solve_at_any_scale(self.matrix.layout, source, tolerance, solve, residual)
 
-    def _solve(self, source: Field, source_norm: float, shift: float, tolerance: float, guess: Field | None) -> Field:
-        x = self.matrix.zeros()
-        if guess is None:
-            self._residual[...] = source
-            norm = source_norm
-        else:
-            x[...] = guess
-            norm = self._true_residual(x, source, shift)
-        target = tolerance * source_norm
-        limit = self.iterations + self.max_iterations
-        if self._single and norm > target:
-            norm = self._single_cycles(self._single, x, source, shift, norm, target, limit - self.max_iterations // 2)
-        stalls = 0
-        while norm > target:
-            if stalls and norm <= min(self._rounding(x, source, shift), _WORST_RESIDUAL * source_norm):
-                break
-            if self.iterations >= limit or stalls == _MOST_STALLS:
-                reason = "stalled" if stalls == _MOST_STALLS else f"stopped after {self.max_iterations} iterations"
-                error = ConvergenceError(
-                    f"CG {reason} at a relative residual of {norm / source_norm:.1e}, above the tolerance "
-                    f"{tolerance:.1e}"
-                )
-                error.out_of_iterations, error.residual = stalls < _MOST_STALLS, norm / source_norm
-                raise error
-            np.multiply(self._residual, _preconditioner(self.matrix, shift), out=self._update)
-            done, _ = self.matrix.iterate(
-                x, self._residual, self._update, shift, (_MARGIN * target) ** 2, limit - self.iterations
-            )
-            self.iterations += done
-            self.work += _DOUBLE_COST * done
-            before, norm = norm, self._true_residual(x, source, shift)
-            stalls += norm > 0.9 * before
-        return x
+    def solve_many(self, sources: Sequence[Field], shift: float, tolerances: Sequence[float]) -> list[Field]:
+        """`solve` for each source with its tolerance. Where that is faster, it iterates on four at once."""
+        lattice, solutions = self.matrix.field.lattice, {}
+        if self._single and not lattice.reproducible and (self._is_large or lattice.comm.size > 1):
+            squares = [self.matrix.layout.dot(source, source) for source in sources]
+            usual = [i for i, square in enumerate(squares) if is_ordinary(square)]
+            for group in (usual[end - BATCH : end] for end in range(BATCH, len(usual) + 1, BATCH)):
+                equations = [self._equation(sources[i], shift, self.matrix.zeros()) for i in group]
+                for i, equation in zip(group, equations, strict=True):
+                    equation.start(math.sqrt(squares[i]), tolerances[i])
+                with self.timers.timing("CG"):
+                    solutions.update(zip(group, self._solve_batch(self._single, equations), strict=True))
+        return [
+            solutions[i] if i in solutions else self.solve(source, shift, tolerances[i])
+            for i, source in enumerate(sources)
+        ]
 
-    def _norm(self, field: Field) -> float:
-        norm = math.sqrt(self.matrix.layout.dot(field, field))
-        if not math.isfinite(norm):
-            raise ConvergenceError("CG produced a value that is not finite (NaN or infinity)")
-        return norm
+    def _equation(self, source: Field, shift: float, residual: Field) -> Equation:
+        return Equation(self.matrix, source, shift, self.max_iterations, residual, self._scratch)
 
-    def _rounding(self, x: Field, source: Field, shift: float) -> float:
-        """The size of the rounding error in (M†M + shift) x."""
-        self.matrix.normal(self._update, source, shift)
-        return _ROUNDING * self._norm(x) * self._norm(self._update) / self._norm(source)
+    def _count(self, equation: Equation) -> None:
+        self.iterations += equation.iterations
+        self.work += equation.work
 
-    def _true_residual(self, x: Field, source: Field, shift: float) -> float:
-        self.matrix.normal(self._residual, x, shift)
-        self.matrix.layout.kernels.combine(self._residual, 1, source, -1, self._residual)
-        self.work += _CYCLE_COST
-        return self._norm(self._residual)
+    def _run_cycles(self, equation: Equation, rough: bool = False) -> None:
+        if single := self._single:
+            x, r, p, _, _ = self._single_fields
+            cycles = equation.cycles(single, self._single_fields, rough)
+            cycle = next(cycles, None)
+            while cycle:
+                cycle = _resume(cycles, single.iterate(x, r, p, equation.shift, *cycle, rough))
 
-    def _single_cycles(
-        self,
-        single: FermionMatrix,
-        x: Field,
-        source: Field,
-        shift: float,
-        norm: float,
-        target: float,
-        limit: int,
-    ) -> float:
-        """Improve x for as long as single precision helps. Returns the norm of the true residual."""
-        double, layout, part = self.matrix.layout, single.layout, single.part
-        combine = layout.kernels.combine
-        correction, r, p, iterated, z = self._single_fields
-        weights = _preconditioner(single, shift)
-        # Every cycle starts from a residual of norm 1, which keeps far from underflow.
-        layout.convert(r, double, self._residual, part, 1 / norm)
-        np.multiply(r, weights, out=p)
-        while True:
-            remaining = _MARGIN * target / norm
-            gain = remaining ** (1 / math.ceil(math.log(remaining) / math.log(_CYCLE_GAIN)))
-            correction.fill(0)
-            allowed = min(_CYCLE_ITERATIONS, limit - self.iterations)
-            done, reached = single.iterate(correction, r, p, shift, gain**2, allowed)
-            self.iterations += done
-            self.work += done
-            if math.isnan(reached):
-                return norm
-            double.convert(self._update, layout, correction, part, norm)
-            double.kernels.combine(x, 1, x, 1, self._update)
-            before, norm = norm, self._true_residual(x, source, shift)
-            if norm <= target or self.iterations >= limit:
-                return norm
-            # p = W r + β p_old takes the new r, and is then mended so that r·p = r·W r as CG assumes.
-            r, iterated = iterated, r
-            layout.convert(r, double, self._residual, part, 1 / norm)
-            combine(iterated, before / norm, iterated, -1, r)
-            drift = math.sqrt(layout.dot(iterated, iterated))
-            if drift > 0.5 and norm > before / 2:
-                return norm
-            iterated *= weights
-            combine(p, before / norm, p, -1, iterated)
-            np.multiply(r, weights, out=z)
-            combine(p, 1, p, 1 - layout.dot(r, p) / layout.dot(r, z), z)
+    @cached_property
+    def _batch(self) -> tuple[BatchMatrix, list[Field]]:
+        """The matrix, and the stacks of x, r and p."""
+        assert self._single
+        field = self._single_fields[0]
+        return BatchMatrix(self._single), [aligned_zeros((BATCH, *field.shape), field.dtype) for _ in range(3)]
 
-
-def _preconditioner(matrix: FermionMatrix, shift: float) -> Field:
-    """W on one vector site."""
-    return _on_lanes(matrix.spin_weights(shift), matrix.layout.dtype, matrix.layout.lanes)
-
-
-@lru_cache
-def _on_lanes(weights: tuple[float, float], dtype: np.dtype[Any], lanes: int) -> Field:
-    return np.array(weights, dtype).repeat(12 * lanes).reshape(24, lanes)
+    def _solve_batch(self, single: FermionMatrix, equations: Sequence[Equation]) -> list[Field]:
+        (batch, stacks), shift = self._batch, equations[0].shift
+        x, r, p = stacks
+        runs = [one.cycles(single, [x[i], r[i], p[i], *self._single_fields[3:]]) for i, one in enumerate(equations)]
+        try:
+            cycles = [next(run, None) for run in runs]
+            while waiting := {i: cycle for i, cycle in enumerate(cycles) if cycle}:
+                if len(waiting) > BATCH // 2:
+                    targets, limits = zip(*(cycle or (0, 0) for cycle in cycles), strict=True)
+                    outcomes = dict(enumerate(batch.iterate_all(stacks, shift, targets, limits)))
+                else:
+                    outcomes = {i: single.iterate(x[i], r[i], p[i], shift, *cycle) for i, cycle in waiting.items()}
+                for i in waiting:
+                    cycles[i] = _resume(runs[i], outcomes[i])
+            return [equation.finish() for equation in equations]
+        finally:
+            for equation in equations:
+                self._count(equation)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from ...lattice.fields.wilson import WilsonOperator, pack_spinor, unpack_spinor
 from ...lattice.runtime.checks import real_number, whole_number
 from ...lattice.runtime.errors import ConvergenceError
-from ...lattice.simd.layout import Field
+from ...lattice.simd.layout import BATCH, Field
 from .cg import MAX_ITERATIONS, ConjugateGradient
-from .scaling import solve_at_any_scale
+from .scaling import is_ordinary, solve_at_any_scale
 
 _MOST_PASSES = 8
 
@@ -32,13 +32,16 @@ class DiracSolver:
             self.cg.matrix.layout,
             source,
             tolerance,
-            lambda b, norm, _: self._solve(b, norm, tolerance, dagger),
+            lambda b, norm, _: self._solve([b], [norm], tolerance, dagger)[0],
             lambda x, b: self._residual(x, b, dagger),
         )
 
     def solve_many(self, sources: Sequence[Field], tolerance: float, dagger: bool = False) -> list[Field]:
-        """`solve` for each source."""
-        return [self.solve(source, tolerance, dagger) for source in sources]
+        """`solve` for each source. It is fastest for a multiple of four."""
+        squares = [self.cg.matrix.layout.dot(source, source) for source in sources]
+        if not all(map(is_ordinary, squares)):
+            return [self.solve(source, tolerance, dagger) for source in sources]
+        return self._solve(sources, list(map(math.sqrt, squares)), tolerance, dagger)
 
     def _residual(self, x: Field, source: Field, dagger: bool) -> float:
         whole = self._operator.matrix(schur=False)
@@ -47,31 +50,42 @@ class DiracSolver:
         miss -= source
         return math.sqrt(self.cg.matrix.layout.dot(miss, miss))
 
-    def _solve(self, source: Field, source_norm: float, tolerance: float, dagger: bool) -> Field:
-        matrix = self.cg.matrix
-        solution = self._solve_matrix(matrix.reduce(source, dagger), tolerance, source_norm, dagger)
-        return matrix.complete(solution, source, dagger)
+    def _solve(self, sources: Sequence[Field], norms: Sequence[float], tolerance: float, dagger: bool) -> list[Field]:
+        matrix, solutions = self.cg.matrix, []
+        for first in range(0, len(sources), BATCH):
+            group = slice(first, first + BATCH)
+            reduced = [matrix.reduce(source, dagger) for source in sources[group]]
+            found = self._solve_matrix(reduced, norms[group], tolerance, dagger)
+            solutions += [matrix.complete(x, b, dagger) for x, b in zip(found, sources[group], strict=True)]
+        return solutions
 
-    def _solve_matrix(self, source: Field, tolerance: float, scale: float, dagger: bool) -> Field:
-        """x with |b − M x| <= tolerance * scale, by correcting the defect of the normal equations."""
-        matrix = self.cg.matrix
-        x, residual, work = matrix.zeros(), matrix.zeros(), matrix.zeros()
+    def _image(self, field: Field, dagger: bool) -> Field:
+        image = self.cg.matrix.zeros()
+        self.cg.matrix.apply(image, field, dagger)
+        return image
+
+    def _solve_matrix(
+        self, sources: Sequence[Field], scales: Sequence[float], tolerance: float, dagger: bool
+    ) -> list[Field]:
+        """Each x with |b − M x| <= tolerance * scale, by correcting the defect of the normal equations."""
+        dot, solutions = self.cg.matrix.layout.dot, [self.cg.matrix.zeros() for _ in sources]
+        residuals = dict(enumerate(sources))
         for _ in range(_MOST_PASSES):
-            matrix.apply(work, x, dagger)
-            np.subtract(source, work, out=residual)
-            norm = math.sqrt(matrix.layout.dot(residual, residual))
-            if norm <= tolerance * scale:
-                return x
+            norms = {i: math.sqrt(dot(residual, residual)) for i, residual in residuals.items()}
+            short = [i for i, norm in norms.items() if not norm <= tolerance * scales[i]]
+            if not short:
+                return solutions
             # M†M hides the residual's low modes, hence the tighter goal for M.
-            goal = min(max(tolerance * scale / norm * (1 if dagger else 0.1), 1e-12), 0.01)
-            if dagger:
-                matrix.apply(work, self.cg.solve(residual, 0, goal))
-                x += work
-            else:
-                matrix.apply(work, residual, dagger=True)
-                x += self.cg.solve(work, 0, goal)
+            goals = [min(max(tolerance * scales[i] / norms[i] * (1 if dagger else 0.1), 1e-12), 0.01) for i in short]
+            normal = [residuals[i] if dagger else self._image(residuals[i], dagger=True) for i in short]
+            residuals = {}
+            for i, correction in zip(short, self.cg.solve_many(normal, 0, goals), strict=True):
+                solutions[i] += self._image(correction, dagger=False) if dagger else correction
+                image = self._image(solutions[i], dagger)
+                residuals[i] = np.subtract(sources[i], image, out=image)
+        worst = max(norms[i] / scales[i] for i in short)
         raise ConvergenceError(
-            f"the solver for the Dirac equation stalled at a relative residual of {norm / scale:.1e}, above the "
+            f"the solver for the Dirac equation stalled at a relative residual of {worst:.1e}, above the "
             f"tolerance {tolerance:.1e}"
         )
 

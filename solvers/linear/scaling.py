@@ -17,6 +17,11 @@ from ...lattice.simd.layout import Field, Layout, aligned_zeros
 _ORDINARY = (1e-60, 1e60)
 
 
+def is_ordinary(square: float) -> bool:
+    """Whether a source with this squared norm needs no scaling."""
+    return _ORDINARY[0] <= square <= _ORDINARY[1]
+
+
 def times_power_of_two(field: Field, exponent: int) -> Field:
     """An aligned copy, in which what overflows is infinite."""
     scaled = aligned_zeros(field.shape, field.dtype)
@@ -42,7 +47,7 @@ def solve_at_any_scale(
     `solve(b, |b|, n)` gets b = 2^n source, which is not zero, and `residual(x, b)` is the norm of the true residual.
     """
     square = layout.dot(source, source)
-    if _ORDINARY[0] <= square <= _ORDINARY[1]:
+    if is_ordinary(square):
         return solve(source, math.sqrt(square), 0)
     largest = _largest(layout, source)
     if largest == 0:

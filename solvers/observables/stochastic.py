@@ -6,18 +6,20 @@ inverse of the Schur complement M. A control variate takes out most of the noise
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ...lattice.fields.fermion_matrix import FermionMatrix
 from ...lattice.fields.gauge import GaugeField
 from ...lattice.fields.wilson import WilsonOperator, pack_spinor, unpack_spinor
 from ...lattice.geometry.lattice import Lattice
 from ...lattice.geometry.noise import Noise
 from ...lattice.runtime.errors import ConvergenceError
 from ...lattice.runtime.parallel import private, waiter
-from ...lattice.simd.layout import Field
+from ...lattice.simd.layout import BATCH, Field
 from ..linear.cg import ConjugateGradient
 from ..linear.propagator import DiracSolver
 from .columns import TRACES, Request, Values, complete
@@ -127,49 +129,49 @@ class StochasticField:
         count, source = request.noise_vectors, request.pion_source
         plain, with_source = (_Estimator(lattice, self._control, w, count) for w in (1, 1 / (1 + self._shift)))
         pion, solver = np.empty(count), self._solver
-        for index in range(count):
-            uniform = noise.uniform(lattice, f"measurement {index}", 12)
-            eta = _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
-            approximation = self._control.apply(eta)
+        for first in range(0, count, BATCH):
+            indices = range(first, min(first + BATCH, count))
+            etas = [pack_spinor(operator, self._noise_vector(noise, index)) for index in indices]
             try:
-                if solver:
-                    plain.add(
-                        index,
-                        eta,
-                        unpack_spinor(operator, solver.solve(pack_spinor(operator, eta), _TOLERANCE)),
-                        approximation,
-                    )
+                solutions = solver.solve_many(etas, _TOLERANCE) if solver else []
             except ConvergenceError:
                 if not source:
                     raise
-                solver = None
+                solver, solutions = None, []
+            psis = self._with_source(self._normal, etas) if self._normal else []
+            for place, index in enumerate(indices):
+                eta = unpack_spinor(operator, etas[place])
+                approximation = self._control.apply(eta)
+                for estimator, found in (plain, solutions), (with_source, psis):
+                    if found:
+                        estimator.add(index, eta, unpack_spinor(operator, found[place]), approximation)
             if self._normal:
-                psi = self._with_source(self._normal, eta)
-                with_source.add(index, eta, psi, approximation)
-                pion[index] = (
-                    (8 if request.source_is_even else 2) * self._inverse_trace(self._normal, eta, psi) / lattice.volume
-                )
+                traces = np.array(self._inverse_traces(self._normal, etas, psis))
+                pion[indices] = (8 if request.source_is_even else 2) * traces / lattice.volume
         rest: Values = {}
         if source:  # λ comes last, as the square of a tiny sample would underflow
             rest = with_source.values() | {n: source * v for n, v in _mean_and_error("pion_condensate", pion).items()}
         return complete(request, plain.values() if solver else {}, rest)
 
-    def _with_source(self, normal: ConjugateGradient, eta: Spinor) -> Spinor:
-        """G η in the theory with the source."""
-        matrix, source = normal.matrix, pack_spinor(self._operator, eta)
-        solution = self._least_squares(normal, matrix.reduce(source))
-        return unpack_spinor(self._operator, matrix.complete(solution, source))
+    def _noise_vector(self, noise: Noise, index: int) -> Spinor:
+        uniform = noise.uniform(self._lattice, f"measurement {index}", 12)
+        return _Z4[(4 * uniform).astype(np.intp)].reshape(*uniform.shape[:4], 4, 3)
 
-    def _least_squares(self, normal: ConjugateGradient, source: Field) -> Field:
-        """(M†M + shift)⁻¹M†b, where M is D or its Schur complement.
-
-        At a very large μ half of M†b is huge, and CG's own test does not see the other half.
-        """
+    def _with_source(self, normal: ConjugateGradient, etas: Sequence[Field]) -> list[Field]:
+        """Each G η in the theory with the source, from (M†M + shift)⁻¹M†b."""
         matrix = normal.matrix
         size = self._size ** (3 if matrix.schur else 1)  # of M†b, in units of the noise vector
+        sources, images = [matrix.reduce(eta) for eta in etas], [matrix.zeros() for _ in etas]
+        for image, source in zip(images, sources, strict=True):
+            matrix.apply(image, source, dagger=True)
+        solutions = normal.solve_many(images, self._shift, [min(_TOLERANCE, _WORST_RESIDUAL / 10 / size)] * len(etas))
+        for x, source in zip(solutions, sources, strict=True):
+            self._check_least_squares(matrix, x, source)
+        return [matrix.complete(x, eta) for x, eta in zip(solutions, etas, strict=True)]
+
+    def _check_least_squares(self, matrix: FermionMatrix, x: Field, source: Field) -> None:
+        """At a very large μ half of M†b is huge, and CG's own test does not see the other half."""
         work, miss = matrix.zeros(), matrix.zeros()
-        matrix.apply(work, source, dagger=True)
-        x = normal.solve(work, self._shift, min(_TOLERANCE, _WORST_RESIDUAL / 10 / size))
         matrix.apply(work, x)
         np.subtract(source, work, out=work)
         matrix.apply(miss, work, dagger=True)
@@ -180,16 +182,18 @@ class StochasticField:
                 f"the solve with the pion source stalled at a residual of {residual:.1e} times the noise vector; "
                 "the exact method needs no solver"
             )
-        return x
 
-    def _inverse_trace(self, normal: ConjugateGradient, eta: Spinor, psi: Spinor) -> float:
-        """A sample of Tr (M†M + shift)⁻¹, given ψ = G η. The even sites need a solve for their part of η alone."""
-        operator, matrix, source = self._operator, normal.matrix, self._request.pion_source
+    def _inverse_traces(self, normal: ConjugateGradient, etas: Sequence[Field], psis: Sequence[Field]) -> list[float]:
+        """Samples of Tr (M†M + shift)⁻¹, given each ψ = G η. The even sites need a solve for their part of η alone."""
+        matrix, source = normal.matrix, self._request.pion_source
+        dot = matrix.layout.dot
         if matrix.schur or source < _SMALL_SOURCE * self._size:
-            packed = pack_spinor(operator, eta)[matrix.layout.parts[matrix.part]]
-            return matrix.layout.dot(packed, normal.solve(packed, self._shift, _TOLERANCE))
+            parts = [eta[matrix.layout.parts[matrix.part]] for eta in etas]
+            return list(map(dot, parts, normal.solve_many(parts, self._shift, [_TOLERANCE] * len(parts))))
         # λ² η†(DD† + λ²)⁻¹η is the least |η − Dψ|² + λ²|ψ|² of any ψ, so the solver's error enters squared.
-        miss = eta - operator.apply(psi)
-        if self._lattice.reproducible:
-            return self._lattice.exact_sum(_halves(miss, miss).real / source**2 + _halves(psi, psi).real)
-        return float(self._lattice.sum(np.vdot(miss, miss).real / source**2 + np.vdot(psi, psi).real))
+        samples, miss = [], matrix.zeros()
+        for eta, psi in zip(etas, psis, strict=True):
+            matrix.apply(miss, psi)
+            miss -= eta
+            samples.append(dot(miss, miss) / source**2 + dot(psi, psi))
+        return samples

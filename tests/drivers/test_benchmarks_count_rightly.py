@@ -84,6 +84,15 @@ def test_the_cg_rate_counts_the_hops_that_the_timed_call_makes(tmp_path, monkeyp
 
 
 @pytest.mark.usefixtures("a_millisecond_each")
+def test_the_same_twelve_sources_are_solved_both_ways(tmp_path, monkeypatch):
+    groups, solve = [], DiracSolver._solve
+    monkeypatch.setattr(DiracSolver, "_solve", lambda s, b, norms, *rest: groups.append(norms) or solve(s, b, norms, *rest))
+    table = table_of("sources --lattice 2x2x2x4", tmp_path)
+    assert len(set(groups[-1])) == 12 and [[norm] for norm in groups[-1]] == groups[1:-1]
+    assert table["iterations"][0] > 10
+
+
+@pytest.mark.usefixtures("a_millisecond_each")
 def test_options_override_a_workload(tmp_path):
     table = table_of("trajectory --workload B --lattice 2x2x2x2 --steps 9 --thermalize 3 --trajectories 2", tmp_path)
     assert (table["lattice"][0], table["steps"][0]) == ("2x2x2x2", 9)

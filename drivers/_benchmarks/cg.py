@@ -27,7 +27,9 @@ def add_options(parser: Parser) -> None:
     )
 
 
-def iteration_seconds(lattice: Lattice, precision: Precision, seconds: float, csw: float = 0.0, rough: bool = False) -> float:
+def iteration_seconds(
+    lattice: Lattice, precision: Precision, seconds: float, csw: float = 0.0, rough: bool = False
+) -> float:
     matrix, spinor = random_problem(lattice, precision, csw)
     source = spinor[matrix.layout.parts[matrix.part]]
     x, r, p = (matrix.zeros() for _ in range(3))

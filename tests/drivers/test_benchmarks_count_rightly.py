@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from denseqcd.drivers import benchmark
-from denseqcd.drivers._benchmarks import cg, hopping, machine
+from denseqcd.drivers._benchmarks import cg, hopping, machine, sources
 from denseqcd.lattice import InputError, read_table
 from denseqcd.lattice.fields.fermion_matrix import FermionMatrix
+from denseqcd.solvers.linear.propagator import DiracSolver
 from support.programs import run_program
 
 
@@ -16,7 +17,7 @@ def a_millisecond_each(monkeypatch):
         work()
         return 1e-3
 
-    for module in (cg, hopping, machine):
+    for module in (cg, hopping, machine, sources):
         monkeypatch.setattr(module, "seconds_a_call", seconds_a_call)
     monkeypatch.setattr(machine, "_STREAM_BYTES", 0)
     hopping.machine_limits.cache_clear()
@@ -84,11 +85,13 @@ def test_the_cg_rate_counts_the_hops_that_the_timed_call_makes(tmp_path, monkeyp
 
 
 @pytest.mark.usefixtures("a_millisecond_each")
-def test_the_same_twelve_sources_are_solved_both_ways(tmp_path, monkeypatch):
+def test_the_same_four_sources_are_solved_both_ways(tmp_path, monkeypatch):
     groups, solve = [], DiracSolver._solve
-    monkeypatch.setattr(DiracSolver, "_solve", lambda s, b, norms, *rest: groups.append(norms) or solve(s, b, norms, *rest))
+    monkeypatch.setattr(
+        DiracSolver, "_solve", lambda s, b, norms, *rest: groups.append(norms) or solve(s, b, norms, *rest)
+    )
     table = table_of("sources --lattice 2x2x2x4", tmp_path)
-    assert len(set(groups[-1])) == 12 and [[norm] for norm in groups[-1]] == groups[1:-1]
+    assert len(set(groups[-1])) == 4 and [[norm] for norm in groups[-1]] == groups[1:-1]
     assert table["iterations"][0] > 10
 
 

@@ -25,9 +25,9 @@ MEASURED = {"pion_source": 0.5, "measure_every": 1, "save_every": 1, "noise_vect
 
 @pytest.fixture
 def solves(monkeypatch):
-    """A list with an entry for each solve of D alone."""
-    calls, solve = [], propagator.DiracSolver.solve
-    monkeypatch.setattr(propagator.DiracSolver, "solve", lambda *a: calls.append(1) or solve(*a))
+    """A list with an entry for each group of solves of D alone."""
+    calls, solve = [], propagator.DiracSolver.solve_many
+    monkeypatch.setattr(propagator.DiracSolver, "solve_many", lambda *a: calls.append(1) or solve(*a))
     return calls
 
 
@@ -51,7 +51,7 @@ def test_skipping_changes_no_other_column_and_solves_nothing_for_it(method, solv
 
 
 def test_a_solve_that_fails_is_flagged_and_not_tried_for_the_next_vector(solves):
-    field, settings = on_one_rank(twins.random_links((2, 2, 2, 4))), {"method": "stochastic", "noise_vectors": 4}
+    field, settings = on_one_rank(twins.random_links((2, 2, 2, 4))), {"method": "stochastic", "noise_vectors": 8}
     with pytest.warns(UserWarning, match=r"at mu = 1\.25 the _no_source columns are NaN.* 60 iterations"):
         failed = measure(field, 0.15, 1.25, pion_source=2, max_iterations=60, **settings)
     assert len(solves) == 1
@@ -95,7 +95,7 @@ def test_the_setting_may_change_on_resume_and_measure_fills_in_the_rest(solves):
     for choice in ("measure", "skip"):  # the second must not undo the first
         program.main(["run", "--no-source-columns", choice])
         assert Path("run/measurements_mu.csv").read_text() == Path("whole/measurements.csv").read_text()
-    assert len(solves) == 3 * 3
+    assert len(solves) == 3
 
 
 def test_a_chain_outlives_failures_and_a_higher_limit_mends_them():

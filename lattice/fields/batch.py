@@ -3,14 +3,29 @@
 Each link is then loaded once for the four, and they share their messages and their global sum.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..kernels.portable import regroup
+from ..runtime.memory import memory_share
+from ..runtime.parallel import from_all
 from ..simd.cg_sums import SUMS
 from ..simd.layout import BATCH, Field, Part, aligned_copy
 from .fermion_matrix import FermionMatrix
+from .hopping import fits_in_cache
+
+# Batches add up to 9 kB per site, which no estimate of memory counts. So they need room for a chain that measures.
+_BYTES_PER_SITE = 36_000
+
+
+def batches_pay(single: FermionMatrix) -> bool:
+    """Whether they save time and fit in memory. A reproducible lattice has none, since they change the rounding."""
+    lattice = single.field.lattice
+    if lattice.reproducible or single.symmetric or (lattice.comm.size == 1 and fits_in_cache(single.layout)):
+        return False
+    return all(from_all(lattice.comm, _BYTES_PER_SITE * math.prod(lattice.local_shape) <= memory_share()))
 
 
 class BatchMatrix(FermionMatrix):

@@ -36,7 +36,7 @@ class FermionMatrix:
         self.links = links
         self.field = field = links.field
         self.layout = layout = layout_for(field.lattice, precision)
-        self.schur = schur
+        self.schur, self.symmetric = schur, symmetric
         self.quarks = quarks = links.quarks
         self.part: Part = "even" if schur else "all"
         parts: tuple[Part, ...] = ("even", "odd") if schur else ("all",)

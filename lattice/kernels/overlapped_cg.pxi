@@ -146,10 +146,7 @@ cdef class OverlappedCG:
                 overlapped_update(own, x, z, p, self.product, v, self.matrix.product, shift, alpha, beta, w, count)
                 v = z
                 expected = rr * rr / last_rr if rr < last_rr else rr
-                if now() - looked > SIGNAL_SECONDS:
-                    with gil:
-                        PyErr_CheckSignals()
-                    looked = now()
+                look_for_signals(&looked)
         rr = residual_square(sums, w)
         if isfinite(rr):
             combine(direction, 1, residual, weighted_square(sums, w) / rwr, direction)

@@ -67,6 +67,11 @@ def available_memory() -> int:
     return min(_limits().values())
 
 
+def memory_share() -> float:
+    """The bytes that this process can count on, even if its node is full of ranks. It does not communicate."""
+    return available_memory() / min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+
+
 def peak_memory() -> int:
     """The most bytes that this process has held so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
-from ...lattice.fields.batch import BatchMatrix
+from ...lattice.fields.batch import BatchMatrix, batches_pay
 from ...lattice.fields.fermion_matrix import FermionMatrix
 from ...lattice.fields.hopping import fits_in_cache
 from ...lattice.fields.wilson import WilsonOperator
@@ -93,10 +93,15 @@ class ConjugateGradient:
         with self.timers.timing("CG"):
             return solve_at_any_scale(self.matrix.layout, source, tolerance, solve, residual)
 
+    @cached_property
+    def group(self) -> int:
+        """How many sources `solve_many` iterates on at once."""
+        return BATCH if self._single and batches_pay(self._single) else 1
+
     def solve_many(self, sources: Sequence[Field], shift: float, tolerances: Sequence[float]) -> list[Field]:
-        """`solve` for each source with its tolerance. Where that is faster, it iterates on four at once."""
-        lattice, solutions = self.matrix.field.lattice, {}
-        if self._single and not lattice.reproducible and (self._is_large or lattice.comm.size > 1):
+        """`solve` for each source with its tolerance."""
+        solutions: dict[int, Field] = {}
+        if self._single and len(sources) >= BATCH and self.group == BATCH:
             squares = [self.matrix.layout.dot(source, source) for source in sources]
             usual = [i for i, square in enumerate(squares) if is_ordinary(square)]
             for group in (usual[end - BATCH : end] for end in range(BATCH, len(usual) + 1, BATCH)):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...lattice.fields.wilson import WilsonOperator, pack_spinor, unpack_spinor
 from ...lattice.runtime.checks import real_number, whole_number
 from ...lattice.runtime.errors import ConvergenceError
-from ...lattice.simd.layout import BATCH, Field
+from ...lattice.simd.layout import Field
 from .cg import MAX_ITERATIONS, ConjugateGradient
 from .scaling import is_ordinary, solve_at_any_scale
 
@@ -52,8 +52,9 @@ class DiracSolver:
 
     def _solve(self, sources: Sequence[Field], norms: Sequence[float], tolerance: float, dagger: bool) -> list[Field]:
         matrix, solutions = self.cg.matrix, []
-        for first in range(0, len(sources), BATCH):
-            group = slice(first, first + BATCH)
+        size = self.cg.group if len(sources) > 1 else 1
+        for first in range(0, len(sources), size):
+            group = slice(first, first + size)
             reduced = [matrix.reduce(source, dagger) for source in sources[group]]
             found = self._solve_matrix(reduced, norms[group], tolerance, dagger)
             solutions += [matrix.complete(x, b, dagger) for x, b in zip(found, sources[group], strict=True)]

@@ -19,7 +19,7 @@ from ...lattice.geometry.lattice import Lattice
 from ...lattice.geometry.noise import Noise
 from ...lattice.runtime.errors import ConvergenceError
 from ...lattice.runtime.parallel import private, waiter
-from ...lattice.simd.layout import BATCH, Field
+from ...lattice.simd.layout import Field
 from ..linear.cg import ConjugateGradient
 from ..linear.propagator import DiracSolver
 from .columns import TRACES, Request, Values, complete
@@ -129,8 +129,9 @@ class StochasticField:
         count, source = request.noise_vectors, request.pion_source
         plain, with_source = (_Estimator(lattice, self._control, w, count) for w in (1, 1 / (1 + self._shift)))
         pion, solver = np.empty(count), self._solver
-        for first in range(0, count, BATCH):
-            indices = range(first, min(first + BATCH, count))
+        group = max(cg.group for cg in (solver.cg if solver else None, self._normal) if cg)
+        for first in range(0, count, group):
+            indices = range(first, min(first + group, count))
             etas = [pack_spinor(operator, self._noise_vector(noise, index)) for index in indices]
             try:
                 solutions = solver.solve_many(etas, _TOLERANCE) if solver else []

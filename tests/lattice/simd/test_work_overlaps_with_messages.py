@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from denseqcd.lattice import Lattice, WilsonOperator
+from denseqcd.lattice.fields import hopping
 from denseqcd.lattice.runtime import shared_memory
 from denseqcd.lattice.simd import bundle, halo
 from denseqcd.lattice.simd.layout import aligned_copy
@@ -176,3 +177,21 @@ def test_a_solve_in_mixed_precision_is_the_serial_one(monkeypatch, schur):
     x, iterations = solve(Lattice((2, 4, 4, 8), grid=ALONG_TIME))
     assert iterations == pytest.approx(serial, rel=0.02)
     assert_close(x, expected, 1e-8 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("quarks", [{}, CLOVER])
+def test_batches_and_short_links_cross_the_nodes_too(monkeypatch, quarks):
+    def solve(lattice):
+        operator, source = problem(lattice, **quarks)
+        solver = ConjugateGradient(operator, schur=True)
+        sources = [aligned_copy(np.roll(source, shift, axis=1), float) for shift in range(4)]
+        found = [*solver.solve_many(sources, 0.1, [1e-6] * 4), solver.solve(source, 0.1, 1e-6, rough=True)]
+        assert solver.group == 4
+        return np.array([gathered(solver.matrix, x) for x in found]), solver.iterations
+
+    monkeypatch.setattr(hopping, "_CACHE_BYTES", 0)
+    expected, serial = solve(Lattice((2, 4, 4, 8), MPI.COMM_SELF))
+    pretend(monkeypatch, "halves")
+    x, iterations = solve(Lattice((2, 4, 4, 8), grid=ALONG_TIME))
+    assert iterations == pytest.approx(serial, rel=0.02)
+    assert_close(x, expected, 1e-5 * np.abs(expected).max())

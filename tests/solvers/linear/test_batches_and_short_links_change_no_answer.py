@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from denseqcd.lattice import ConvergenceError, Lattice, WilsonOperator
-from denseqcd.lattice.fields import hopping
+from denseqcd.lattice.fields import batch, hopping
 from denseqcd.lattice.fields.batch import BatchMatrix
 from denseqcd.lattice.fields.fermion_matrix import FermionMatrix
 from denseqcd.lattice.fields.wilson import pack_spinor, unpack_spinor
@@ -94,6 +94,16 @@ def test_sources_that_finish_early_leave_the_others_their_iterations():
     for x, b, tolerance in zip(together.solve_many(sources, 0.01, tolerances), sources, tolerances, strict=True):
         assert_close(x, alone.solve(b, 0.01, tolerance), max(tolerance, 1e-10))
     assert abs(together.iterations - alone.iterations) <= 2
+
+
+def test_batches_are_left_out_where_memory_is_short_or_bits_must_agree(monkeypatch):
+    def group(**options):
+        lattice = Lattice((2, 2, 2, 2), **options)
+        return ConjugateGradient(WilsonOperator(random_field(lattice)[0], 0.15), schur=True).group
+
+    assert (group(), group(reproducible=True)) == (4, 1)
+    monkeypatch.setattr(batch, "memory_share", lambda: 16 * 20_000)
+    assert group() == 1
 
 
 def test_a_batch_that_falls_short_is_an_error():

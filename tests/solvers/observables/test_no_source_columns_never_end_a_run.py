@@ -95,7 +95,7 @@ def test_the_setting_may_change_on_resume_and_measure_fills_in_the_rest(solves):
     for choice in ("measure", "skip"):  # the second must not undo the first
         program.main(["run", "--no-source-columns", choice])
         assert Path("run/measurements_mu.csv").read_text() == Path("whole/measurements.csv").read_text()
-    assert len(solves) == 3
+    assert len(solves) == 3 * 3
 
 
 def test_a_chain_outlives_failures_and_a_higher_limit_mends_them():

@@ -46,11 +46,13 @@ class FermionMatrix:
         reproducible = None
         if field.lattice.reproducible:
             reproducible = reproducible_sums(layout, layout.zeros(SUMS, self.part), np.zeros(LINE))
-        self._between = self.zeros(OPPOSITE[self.part])  # each product leaves the `_odd_part` of its source here
+        self._image, self._between = self.zeros(), self.zeros(OPPOSITE[self.part])  # M x, and A_oo⁻¹ H_oe x
+        self._between_dagger = self.zeros("odd") if schur and precision == "double" else self._between  # that of M†M x
+        self._kept: Field | None = None  # the x that these three belong to
         self._kernel = layout.kernels.Matrix(
             self.blocks[self.part],
             self.blocks.get("odd"),
-            (self._between, self.zeros(), self.zeros()),
+            (self._between, self._between_dagger, self._image, self.zeros()),
             sums,
             field.lattice.sums.adder(sums) if field.lattice.sums else None,
             reproducible,
@@ -76,6 +78,7 @@ class FermionMatrix:
         version = self.field.packed.version
         if self._loaded == (version, rough):
             return
+        self._kept = None
         links = self._in_own_precision(self.links.smeared().data, "all")
         for part, block in self.blocks.items():
             block.use_links(short_links_in(self._stores[part]) if rough else self._stores[part])
@@ -119,13 +122,6 @@ class FermionMatrix:
         self.layout.kernels.multiply_sites(out, self._inverse, odd)
         return out
 
-    def _odd_part(self, even: Field, dagger: bool) -> Field:
-        """A_oo⁻¹ H_oe even. D takes the field with these two parts to M even, and to 0 on the odd sites."""
-        self._follow_field()
-        out = self.zeros("odd")
-        self.blocks["odd"].apply(out, even, dagger, self._inverse)
-        return out
-
     def reduce(self, source: Field, dagger: bool = False) -> Field:
         """The source for M that stands for this one for D, or the same for M† and D†. If M is D, it is `source`."""
         if not self.schur:
@@ -149,12 +145,18 @@ class FermionMatrix:
     def apply(self, out: Field, source: Field, dagger: bool = False) -> None:
         """out = M source, or M† source."""
         self._follow_field()
+        self._kept = None
         self._kernel.apply(out, source, dagger)
 
-    def normal(self, out: Field, source: Field, shift: float = 0.0) -> None:
-        """out = (M†M + shift) source."""
+    def normal(self, out: Field, source: Field, shift: float = 0.0, keep: bool = False) -> None:
+        """out = (M†M + shift) source.
+
+        With `keep`, an `add_force` of `source` that comes next uses the same hops. So `source` must not change.
+        """
         self._follow_field()
+        self._kept = None
         self._kernel.normal(out, source, shift)
+        self._kept = source if keep else None
 
     def spin_weights(self, shift: float) -> tuple[float, float]:
         """A preconditioner for M†M + shift: a factor for the upper spins and one for the lower.
@@ -172,15 +174,18 @@ class FermionMatrix:
         In single precision it may be `rough`, and then runs on links of 16 bits.
         """
         self._follow_field(rough)
+        self._kept = None
         return self._iterate(x, r, p, shift, self.spin_weights(shift), target, limit)
 
     def add_force(self, momenta: Field, x: Field, scale: float) -> None:
         """momenta += scale * the derivative of |M x|² by the field's links, at fixed x. Double precision only."""
-        y = self.zeros()
-        self.apply(y, x)
+        self._follow_field()
+        if x is not self._kept:
+            self.normal(self.zeros(), x)
+        y, self._kept = self._image, None
         right, left = {self.part: x}, {self.part: y if self._scaled is None else self._scaled}
         if self.schur:
-            right["odd"], left["odd"] = self._between, self._odd_part(left["even"], dagger=True)
+            right["odd"], left["odd"] = self._between, self._between_dagger
         # The change of A_ee⁻¹ in the symmetric form takes y off the x on which δA acts.
         under_clover = right if self._scaled is None else right | {self.part: np.subtract(x, y, out=y)}
         # δ|Mx|² = 2 Re left† (δA − δH) right, and the backward hops of H are the forward hops of H†.

@@ -143,16 +143,17 @@ cdef class Matrix:
 
     A and B are 1 unless `use_site_matrices` is called. After `use_symmetric_form`, M = 1 - C outer B inner.
 
-    `work` is a field on the targets of `inner`, and two on those of `outer`. `add_up()` must replace the eight
-    doubles in `sums` by their sums over the ranks; it is None on one rank. With `reproducible`, CG takes its sums
-    from there instead. All ranks call every method.
+    `work` has four fields. The first two get B inner of each product with M and with M†, and may be the same one.
+    `normal` leaves M source in the third. `add_up()` must replace the eight doubles in `sums` by their sums over the
+    ranks; it is None on one rank. With `reproducible`, CG takes its sums from there instead.
+    All ranks call every method.
     """
 
     cdef Hopping outer, inner
     cdef Bundle bundle
     cdef const vec* diagonal
     cdef const vec* inverse
-    cdef vec* between
+    cdef vec* between[2]  # for M and for M†
     cdef vec* image
     cdef const vec* scaling
     cdef vec* scaled
@@ -169,9 +170,10 @@ cdef class Matrix:
         self.arrays = (work, sums)
         self.count = outer.tables.stencil.targets * SPINOR
         if inner is not None:
-            self.between = writing(work[0], inner.tables.stencil.targets * SPINOR)
-        self.image = writing(work[1], self.count)
-        self.product = writing(work[2], self.count)
+            self.between[0] = writing(work[0], inner.tables.stencil.targets * SPINOR)
+            self.between[1] = writing(work[1], inner.tables.stencil.targets * SPINOR)
+        self.image = writing(work[2], self.count)
+        self.product = writing(work[3], self.count)
         self.sums = <double*>address(sums, 8 * sizeof(double), sizeof(double), True)
         self.add_up = add_up
         self.reproducible = reproducible
@@ -204,12 +206,13 @@ cdef class Matrix:
     cdef int multiply_symmetric(self, Sweep* job) except -1 nogil:
         cdef Py_ssize_t sites = self.outer.tables.stencil.targets
         cdef const vec* source = job.source
-        cdef Sweep first = plain_sweep(self.between, <const vec*>self.scaled if job.dagger else source, job.dagger)
+        cdef vec* between = self.between[job.dagger]
+        cdef Sweep first = plain_sweep(between, <const vec*>self.scaled if job.dagger else source, job.dagger)
         if job.dagger and source != self.image:  # only a product with M fills `image`, so `scaled` then belongs to it
             sites_times(self.scaled, self.scaling, source, sites)
         first.after = self.inverse
         self.inner.sweep(&first)
-        job.source, job.scale = self.between, -1
+        job.source, job.scale = between, -1
         if job.dagger:
             job.diagonal = source
         self.outer.sweep(job)
@@ -226,9 +229,9 @@ cdef class Matrix:
         job.before = self.diagonal
         job.scale = -1
         if self.inner is not None:
-            first = plain_sweep(self.between, job.source, job.dagger)
+            first = plain_sweep(self.between[job.dagger], job.source, job.dagger)
             first.after = self.inverse
-            job.source = self.between
+            job.source = first.out
             if self.is_bundled():
                 return self.bundle.sweep(&first, job)
             self.inner.sweep(&first)

@@ -60,7 +60,7 @@ class Equation:
         return norm
 
     def find_residual(self) -> None:
-        self.matrix.normal(self._residual, self.x, self.shift)
+        self.matrix.normal(self._residual, self.x, self.shift, keep=True)
         self.matrix.layout.kernels.combine(self._residual, 1, self.source, -1, self._residual)
         self.work += _CYCLE_COST
         self.norm = self._size(self._residual)

@@ -150,3 +150,23 @@ def test_other_threads_run_during_the_iterations():
     finally:
         sys.setswitchinterval(interval)
         thread.join()
+
+
+@pytest.mark.parametrize("between", ["nothing", "a product", "another solve", "a move"])
+def test_a_force_reuses_the_hops_of_the_last_residual_only_while_they_hold(between):
+    operator, _, b = problem((4, 2, 2, 4))
+    solver = ConjugateGradient(operator, schur=True)
+    matrix, layout = solver.matrix, solver.matrix.layout
+    source = layout.pack(b, "even")
+    x, forces = solver.solve(source, 0.1, 1e-4), [layout.zeros(32), layout.zeros(32)]
+    if between == "a product":
+        matrix.apply(matrix.zeros(), source)
+    elif between == "another solve":
+        solver.solve(source, 1, 1e-4)
+    elif between == "a move":
+        operator.field.packed.move(layout.pack(np.ones((64, 32))), 0.1)
+    copy = matrix.zeros()
+    copy[...] = x
+    for force, field in zip(forces, (x, copy), strict=True):
+        matrix.add_force(force, field, 1)
+    assert forces[0].any() and np.array_equal(*forces)

@@ -106,7 +106,7 @@ def _automatic(windows: list[_Window]) -> tuple[_Window, float, bool]:
                 return later[-1], shifts[-1], False
             good = (pair for pair in flat if pair[0].constant.p >= _GOOD_P)
             return *next(good, max(flat, key=lambda pair: pair[0].constant.p)), True
-    return windows[-1], 0.0, False
+    return windows[-1], float(np.ptp(windows[-1].values)), False  # too few points for an excited state
 
 
 def _without_errors(series: Series, chosen: NDArray[np.intp], is_given: bool) -> Plateau:

@@ -1,17 +1,18 @@
 """Static quarks, the effective theory and statistics. The public names are those in `__all__`.
 
 From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, hadrons, ensembles, scale,
-paper. Each imports only those before it, and none imports `solvers`.
+run_analysis, paper. Each imports only those before it, and none imports `solvers`.
 """
 
 from .effective.effective_theory import EffectiveTheory
 from .effective.loop_simulation import effective_grid
-from .ensembles.analysis import Analysis, analyze
+from .ensembles.analysis import Analysis
 from .expansions.spatial_expansion import SpatialExpansion
 from .hadrons.masses import hadron_masses
 from .mean_field.deconfinement import deconfinement_line
 from .mean_field.solutions import mean_field_grid, mean_field_solutions, solve_mean_field
 from .plots.theory_plots import draw_curves, draw_map, with_units
+from .run_analysis import analyze
 from .scale.flow_analysis import FlowAnalysis, analyze_flow
 from .static.bessel_series import bessel_log_partition
 from .static.flavours import Flavour, StaggeredFlavour

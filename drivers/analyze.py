@@ -11,6 +11,7 @@ from denseqcd.drivers._cli.destinations import ANALYSIS
 from denseqcd.drivers._cli.options import Parser, argument, number, output
 from denseqcd.drivers._cli.output import say
 from denseqcd.drivers._cli.program import run
+from denseqcd.drivers._cli.unit_options import add_unit_options, unit_keywords
 from denseqcd.drivers._reports.analysis_report import show
 from denseqcd.lattice.io.guard import check_outputs
 from denseqcd.lattice.io.tables import write_table
@@ -44,6 +45,7 @@ def _parser() -> Parser:
         metavar="N",
         help="discard the first N production trajectories of each chain",
     )
+    add_unit_options(parser)
     return parser
 
 
@@ -55,7 +57,7 @@ def main(words: Sequence[str]) -> None:
     files = {name: path for name, path in given.items() if path}
     if options.plot:
         check_outputs([*((path, ANALYSIS[name]) for name, path in files.items()), *plot_outputs(options.plot)])
-    analysis = analyze(options.folders, skip=options.skip)
+    analysis = analyze(options.folders, skip=options.skip, **unit_keywords(options))
     for name in files:
         if not getattr(analysis, name):
             raise InputError(_NO_ROWS[name])

@@ -1,7 +1,9 @@
 """Run a Markov chain for each combination of the listed parameters, and analyse the chains."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +11,27 @@ from mpi4py import MPI
 
 from denseqcd.analytics import analyze
 from denseqcd.analytics.ensembles.ensemble import NoProductionError
+from denseqcd.analytics.ensembles.point import Point, read_point
+from denseqcd.analytics.scale.scale_setting import ScaleChoice
 from denseqcd.drivers._cli.chain_options import given_values, take_path
 from denseqcd.drivers._cli.destinations import SCAN_PLOTS, SCAN_TABLES, check_scan_outputs
 from denseqcd.drivers._cli.output import say
 from denseqcd.drivers._cli.program import STOPPED, run
 from denseqcd.drivers._cli.scan_options import scan_parser
 from denseqcd.drivers._cli.stopping import take_stop
+from denseqcd.drivers._cli.unit_options import unit_keywords
 from denseqcd.drivers._reports.analysis_report import show
 from denseqcd.drivers._reports.chain_log import log_notes
 from denseqcd.drivers._reports.scan_log import following, log_order, log_plan
+from denseqcd.lattice.io.run_search import find_runs
 from denseqcd.lattice.io.tables import write_table
 from denseqcd.lattice.runtime.errors import InputError, RunError
 from denseqcd.lattice.runtime.parallel import on_root
 from denseqcd.solvers.chains.scan import failure_message
 from denseqcd.solvers.chains.scan_job import ScanJob
+from denseqcd.solvers.chains.scan_plan import Task
 from denseqcd.solvers.chains.scan_record import is_current_scan_record, scan_of_record
+from denseqcd.solvers.parameters import resolved
 
 
 def _resolve(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
@@ -37,9 +45,21 @@ def _resolve(options: argparse.Namespace) -> tuple[dict[str, Any], Path]:
     return values, out
 
 
-def _analyze(out: Path) -> None:
+def _check_scale(units: dict[str, Any], tasks: Sequence[Task], out: Path) -> None:
+    """Before the chains run. The analysis covers also those chains in the folder that this job leaves alone."""
+    if not (choice := ScaleChoice.of(**units)).is_made:
+        return
+    points, notes = [Point.of(resolved(task.parameters)) for task in tasks], list[str]()
+    with suppress(InputError):  # the folder may be new, and the analysis itself reports what else is wrong with it
+        points += [read_point(run, [])[0] for run in find_runs([out])]
+    choice.units(points, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=1)
+
+
+def _analyze(out: Path, units: dict[str, Any]) -> None:
     try:
-        analysis = analyze(out)
+        analysis = analyze(out, **units)
     except NoProductionError as error:
         say(f"# no analysis: {error}")
         return
@@ -62,6 +82,7 @@ def main(words: Sequence[str]) -> int:
     job = ScanJob(values, out, world)
     stop, tasks, waiting = take_stop(options, {"walltime": job.walltime}), job.tasks, job.waiting
     on_root(world, lambda: check_scan_outputs(out))
+    on_root(world, lambda: _check_scale(unit_keywords(options), tasks, out))
     log_notes(job.notes)
     log_plan(out, len(tasks), waiting, world.size, job.size)
     if options.dry_run:
@@ -74,7 +95,7 @@ def main(words: Sequence[str]) -> int:
     if unfinished:
         say(f"# stopped with {unfinished} of {len(tasks)} chains unfinished; the same command resumes them")
     elif world.rank == 0 and len(failed) < len(tasks):
-        _analyze(out)
+        _analyze(out, unit_keywords(options))
     if failed and world.rank == 0:  # the others would give up on it, and abort, while it still analyses
         raise RunError(failure_message(waiting, failed, len(tasks)))
     return STOPPED if unfinished else 0

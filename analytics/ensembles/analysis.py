@@ -1,10 +1,10 @@
-"""From run folders to tables of results, in which every doubtful value carries a flag. Nothing here communicates."""
+"""From ensembles to tables of results, in which every doubtful value carries a flag. Nothing here communicates."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
@@ -14,8 +14,6 @@ from ...lattice.fields.physics import LATER
 from ...lattice.io.files.paths import as_path
 from ...lattice.io.run_rows import length
 from ...lattice.io.tables import Table, table_from_rows
-from ...lattice.runtime.checks import whole_number
-from ...lattice.runtime.errors import InputError
 from ..statistics.gamma_method import MIN_INDEPENDENT, MISSING, SIGNIFICANT, Estimate
 from ..statistics.reweighting import (
     CLEAR_SIGN,
@@ -29,11 +27,12 @@ from ..statistics.reweighting import (
     unweighted,
 )
 from .chain_checks import LOW_ACCEPTANCE, STUCK_REJECTIONS, acceptance, boltzmann_mean, chain_doubts
-from .ensemble import Ensemble, read_ensembles
+from .ensemble import Ensemble
 from .measurement_notes import lacking_columns, not_measured, not_reweighted
 from .own_observables import column_names, observable_mean
 from .point import Point
 from .scan_landmarks import Landmarks, find_landmarks
+from .units import UNIT_COLUMNS, Couplings, Units, couplings, unit_columns
 from .weights import weighted
 
 _MORE_STEPS = "Continue with shorter steps: `denseqcd hmc --out RUN --steps N --trajectories M`, with a larger N and M"
@@ -87,7 +86,7 @@ class Analysis:
 
     `observables` are the names of the columns with the means of your own observables.
 
-    The member `ensembles` is internal, and may change in any release.
+    The members `ensembles` and `units` are internal, and may change in any release.
     """
 
     table: Table
@@ -96,13 +95,14 @@ class Analysis:
     notes: tuple[str, ...]
     ensembles: tuple[Ensemble, ...] = field(repr=False)
     observables: tuple[str, ...] = ()
+    units: Mapping[Couplings, Units] = field(default_factory=dict, repr=False)
 
     def plot(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Draw each ensemble's history and each observable against μ into `folder`, and return the files."""
         from .analysis_plots import plot_analysis
 
         return plot_analysis(
-            self.table, self.reweighted, self.landmarks, self.ensembles, as_path(folder), self.observables
+            self.table, self.reweighted, self.landmarks, self.ensembles, as_path(folder), self.observables, self.units
         )
 
 
@@ -238,21 +238,16 @@ def _analyze_scan(ensembles: Sequence[Ensemble], own: Own, notes: list[str]) -> 
     return rows, further, [_landmark_row(first, len(ensembles), found)] if len(ensembles) > 1 else []
 
 
-def analyze(folders: str | os.PathLike[str] | Iterable[str | os.PathLike[str]], *, skip: int = 0) -> Analysis:
-    """Analyse the runs in one or more folders, each of which is a run or has runs under it, as a scan does.
-
-    Thermalisation is left out, and with it the first `skip` trajectories of each chain's production.
-    """
-    paths = [as_path(folders)] if isinstance(folders, str | os.PathLike) else [as_path(folder) for folder in folders]
-    if not paths:
-        raise InputError("give at least one folder to analyse")
-    notes: list[str] = []
-    ensembles = read_ensembles(paths, whole_number("skip", skip, 0, 10**12), notes)
-    taken = {*ensembles[0].point.columns(), *_built_in_means([], 1), *_OTHER_COLUMNS}
+def analyze_ensembles(ensembles: Sequence[Ensemble], units: Mapping[Couplings, Units], notes: list[str]) -> Analysis:
+    """`units` is empty, or has the couplings of every ensemble."""
+    taken = {*ensembles[0].point.columns(), *_built_in_means([], 1), *_OTHER_COLUMNS, *(UNIT_COLUMNS if units else ())}
     own = column_names([replica.observables for ensemble in ensembles for replica in ensemble.replicas], taken, notes)
     groups = groupby(ensembles, lambda ensemble: replace(ensemble.point, mu=0.0))
     scans = [_analyze_scan(list(scan), own, notes) for _, scan in groups]
+    with_pion = any(one.has_pion for one in units.values())
+    for row in (row for scan in scans for rows in scan for row in rows if units):
+        row |= unit_columns(row, units[couplings(Point.of({"mu": 0, **row}))], with_pion)
     tables = [table_from_rows([row for scan in scans for row in scan[n]]) for n in range(3)]
     unused = LATER.keys() - {name for ensemble in ensembles for name, _ in ensemble.point.later}
     table, reweighted, landmarks = ({name: one[name] for name in one if name not in unused} for one in tables)
-    return Analysis(table, reweighted, landmarks, tuple(notes), tuple(ensembles), tuple(own.values()))
+    return Analysis(table, reweighted, landmarks, tuple(notes), tuple(ensembles), tuple(own.values()), units)

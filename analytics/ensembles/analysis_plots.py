@@ -5,7 +5,7 @@ Flagged values have open symbols. Values that are flagged for their sign or over
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +21,11 @@ from ..arrays import Real
 from ..plots.theory_plots import save_figure
 from ..static.heavy_dense import equal_flavours
 from .ensemble import Ensemble
+from .point import Point
 from .replica import Replica
 from .scan_landmarks import SATURATION, hole_fit_start
+from .unit_axes import EXTRA_HEIGHT, add_unit_axes, converted, factors, physical_label, scale_caption, spacing_text
+from .units import Couplings, Units, couplings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,6 +115,13 @@ class _Scan:
         self.beyond_theory = [name for name in later_values(key) if key["kappa"] and name not in _VANISH_IN_THE_LIMIT]
         has_theory = key["kappa"] and not self.beyond_theory
         self.theory = heavy_dense_curves(key["kappa"], self.nt, int(self.rows["volume"][0]), mu) if has_theory else {}
+        self.mu_unit = 1.0  # of the plot, in which the tables are
+
+    def convert(self, units: Units) -> None:
+        """To MeV, for a plot with several scales."""
+        by = factors(units)
+        self.rows, self.reweighted, self.theory = (converted(t, by) for t in (self.rows, self.reweighted, self.theory))
+        self.mu_unit = by["mu"]
 
 
 def _draw_points(axes: "Axes", rows: Table, x: str, y: str, colour: str, marker: str, size: float) -> bool:
@@ -139,26 +149,36 @@ def _flag_text(*flags: str) -> str:
 def _draw_landmarks(axes: "Axes", scan: _Scan, y: str, colour: str, key: dict[str, dict[str, Any]]) -> None:
     marks = scan.landmarks
     if np.isfinite(place := marks.get("sign_minimum_mu", np.nan)):
-        axes.axvline(place, color=colour, ls=":", lw=1)
+        axes.axvline(place * scan.mu_unit, color=colour, ls=":", lw=1)
         key["first minimum of the sign" + _flag_text(marks["sign_minimum_mu_flag"])] = {"ls": ":", "lw": 1}
     if y == "hole_density" and np.isfinite(marks.get("hole_charge", np.nan)):
-        mu = np.array([hole_fit_start(scan.key["kappa"]), np.abs(scan.rows["mu"]).max()])
-        axes.plot(mu, np.exp(marks["hole_log_amplitude"] + scan.nt * marks["hole_charge"] * mu), "--", color=colour)
+        mu = np.array([hole_fit_start(scan.key["kappa"]), np.abs(scan.rows["mu"]).max() / scan.mu_unit])
+        holes = np.exp(marks["hole_log_amplitude"] + scan.nt * marks["hole_charge"] * mu)
+        axes.plot(mu * scan.mu_unit, holes, "--", color=colour)
         label = f"fit, $Q$ = {marks['hole_charge']:.3f} ± {marks['hole_charge_err']:.3f}"
         key[label + _flag_text(marks["hole_charge_flag"])] = {"ls": "--", "color": colour}
 
 
-def _observable_figure(scans: Sequence[_Scan], x: str, y: str) -> "Figure":
+def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y: str) -> "Figure":
+    """`units` is empty, or has those of each scan."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
     varying = [name for name in scans[0].key if len({_caption(scan.key, [name]) for scan in scans}) > 1]
     labels = [_caption(s.key, varying, True) or ("no own terms" if "terms" in varying else "simulation") for s in scans]
+    scales = list(dict.fromkeys(units))
+    if len(scales) > 1:
+        labels = [f"{label}, {spacing_text(one)}" for label, one in zip(labels, units, strict=True)]
     columns = 1 if "terms" in varying else min(max(_LEGEND_WIDTH // (max(map(len, labels)) + 4), 1), 3)
-    figure = Figure(figsize=(6.8, 4.8 + 0.1 * len(scans) * (1 if columns > 1 else 2)), layout="constrained")
+    height = 4.8 + 0.1 * len(scans) * (1 if columns > 1 else 2) + EXTRA_HEIGHT * (len(scales) == 1)
+    figure = Figure(figsize=(6.8, height), layout="constrained")
     scale = "log" if y == "hole_density" else "linear"
     axes = figure.add_subplot(xlabel=_LABELS[x], ylabel=_LABELS.get(y, y), yscale=scale)
     axes.set_title(_caption(scans[0].key, [name for name in scans[0].key if name not in varying]), wrap=True)
+    if len(scales) == 1:
+        add_unit_axes(axes, scales[0], x, y)
+    elif scales:
+        axes.set(xlabel=physical_label(x, axes.get_xlabel()), ylabel=physical_label(y, axes.get_ylabel()))
     named: dict[str, dict[str, Any]] = {}
     key: dict[str, dict[str, Any]] = {}
     for number, scan in enumerate(scans):
@@ -175,13 +195,25 @@ def _observable_figure(scans: Sequence[_Scan], x: str, y: str) -> "Figure":
             key["flagged"] = {"marker": "o", "mfc": "white", "ls": ""}
         if x == "mu":
             _draw_landmarks(axes, scan, y, colour, key)
+    if x == "mu" and len(scales) == 1 and scales[0].has_pion:
+        onset, (left, right) = scales[0].pion_mass.value / 2, axes.get_xlim()
+        if left < onset < right:
+            key[r"$\mu = m_\pi/2$"] = {"ls": "-.", "lw": 0.8, "color": "0.5"}
+            axes.axvline(onset, **key[r"$\mu = m_\pi/2$"])
     handles = [Line2D([], [], label=label, **{"color": "0.3", **style}) for label, style in (named | key).items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
+    legend = figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
+    if scales:
+        legend.set_title(scale_caption(scales, {scan.nt for scan in scans}), {"size": "small"})
+        legend.get_title().set_multialignment("center")
     return figure
 
 
 def _observable_figures(
-    table: Table, reweighted: Table, landmarks: Table, own: Sequence[str]
+    table: Table,
+    reweighted: Table,
+    landmarks: Table,
+    own: Sequence[str],
+    scales: Mapping[Couplings, Units] | None = None,
 ) -> Iterator[tuple[str, "Figure"]]:
     names = [name for name in PHYSICS if name in table and name != "mu"]
     keys = dict.fromkeys(zip(*(table[name].tolist() for name in names), strict=True))
@@ -189,6 +221,10 @@ def _observable_figures(
     margin = 0.0 if np.ptp(simulated) else 0.25
     mu = np.linspace(simulated.min() - margin, simulated.max() + margin, 241)
     scans = [_Scan(dict(zip(names, key, strict=True)), table, reweighted, landmarks, mu) for key in keys]
+    units = [scales[couplings(Point.of({"mu": 0, **scan.key}))] for scan in scans] if scales else []
+    if len(set(units)) > 1:
+        for scan, one in zip(scans, units, strict=True):
+            scan.convert(one)
     if beyond := sorted({name for scan in scans for name in scan.beyond_theory}):
         warnings.warn(
             f"the plots have no heavy-dense curve for ensembles with {' or '.join(beyond)}, because that theory has "
@@ -198,14 +234,14 @@ def _observable_figures(
     for name in _LABELS:
         is_trivial = name == "pion_condensate" and not table["pion_source"].any()
         if f"{name}_err" in table and np.isfinite(table[name]).any() and not is_trivial:
-            yield name, _observable_figure(scans, "mu", name)
+            yield name, _observable_figure(scans, units, "mu", name)
     for name in own:
         if np.isfinite(table[name]).any():
-            yield _OWN + name, _observable_figure(scans, "mu", name)
+            yield _OWN + name, _observable_figure(scans, units, "mu", name)
     if landmarks and np.isfinite(table["sign"]).any():
-        yield "sign_against_density", _observable_figure(scans, "isospin_density", "sign")
+        yield "sign_against_density", _observable_figure(scans, units, "isospin_density", "sign")
     if landmarks and np.isfinite(landmarks["hole_charge"]).any():
-        yield "hole_density", _observable_figure(scans, "mu", "hole_density")
+        yield "hole_density", _observable_figure(scans, units, "mu", "hole_density")
 
 
 def _series(replica: Replica, own: tuple[float, float]) -> dict[str, tuple[Any, Any]]:
@@ -287,7 +323,8 @@ def plot_analysis(
     landmarks: Table,
     ensembles: Sequence[Ensemble],
     folder: Path,
-    own: Sequence[str] = (),
+    own: Sequence[str],
+    units: Mapping[Couplings, Units],
 ) -> list[Path]:
     """Write NAME.png for each observable that has a value, and history_ENSEMBLE.png, and return the files.
 
@@ -297,7 +334,7 @@ def plot_analysis(
     files = []
     flags = zip(*(table[f"{name}_flag"] for name in ("plaquette", "exp_minus_dH", "acceptance")), strict=True)
     histories = ((_history_name(e), _history_figure(e, own)) for e, own in zip(ensembles, flags, strict=True))
-    for figures in (_observable_figures(table, reweighted, landmarks, own), histories):
+    for figures in (_observable_figures(table, reweighted, landmarks, own, units), histories):
         for name, figure in figures:
             files.append(folder / f"{name}.png")
             save_figure(figure, files[-1])

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from ...lattice.io.tables import write_table
 from ...lattice.runtime.errors import InputError, RunError
 from ...lattice.runtime.parallel import on_all
-from ..ensembles.analysis import analyze
 from ..ensembles.ensemble import NoProductionError
+from ..run_analysis import analyze
 from .figures import PaperFigure
 from .presets import EFFECTIVE, Series
 from .sources import Scan, Sources, scans_of

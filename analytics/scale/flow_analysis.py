@@ -144,9 +144,11 @@ def analyze_flow(source: PathLike | Iterable[PathLike] | Mapping[str, ArrayLike]
     return FlowAnalysis(table_from_rows(rows), (*notes, *(note for one in results for note in _notes(one))), results)
 
 
-def run_scale(folder: PathLike, notes: list[str], skip: int = 0) -> tuple[Point, Estimate]:
-    """The physics and t₀/a² of the one ensemble in a folder of flowed runs. `notes` gets the reasons for its flags."""
-    ensemble, *others = ensembles_of_runs([as_path(folder)], skip, notes)
+def run_scale(folders: PathLike | Iterable[PathLike], notes: list[str], skip: int = 0) -> tuple[Point, Estimate]:
+    """The physics and t₀/a² of the one ensemble in folders of flowed runs. `notes` gets the reasons for its flags."""
+    paths = as_paths(folders)
+    ensemble, *others = ensembles_of_runs(paths, skip, notes)
+    folder = ", ".join(map(str, paths))
     if others:
         raise InputError(f"{folder} has flowed runs of {len(others) + 1} ensembles; give a folder with only one")
     results = flow_results(best_flows(ensemble))

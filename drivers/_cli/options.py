@@ -33,12 +33,13 @@ class Parser(argparse.ArgumentParser):
     """An argument parser that takes `--mu -1:1:21`, refuses repeats and prints on rank 0 only.
 
     The type `Path` is for a file to read or a folder. A file to write has the type `output(sort)`.
-    `refused` says why this program lacks some options that others have.
+    `refused` says why this program lacks some options that others have. The options in `repeatable` may come twice.
     """
 
     def __init__(self, *args: Any, refused: Mapping[str, str] | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **{"allow_abbrev": False, **kwargs})
         self._refused = refused or {}
+        self.repeatable: set[str] = set()
         # argparse takes only plain negative numbers as values; no option of ours starts with a digit.
         self._negative_number_matcher = re.compile(r"-[\d.]")
         for kind, convert in ((Path, as_path), (int, integer), (float, number)):
@@ -60,7 +61,7 @@ class Parser(argparse.ArgumentParser):
         for name in names:
             if name in self._refused:
                 raise InputError(f"{name} does not apply: {self._refused[name]}")
-            if names.count(name) > 1:
+            if names.count(name) > 1 and name not in self.repeatable:
                 raise InputError(f"{name} is given twice")
         options, unknown = self.parse_known_args(words)
         if unknown:

@@ -9,6 +9,7 @@ from ...solvers.chains.scan_record import DEFAULTS
 from .chain_options import add_chain_options
 from .options import Parser, argument, number
 from .stopping import add_walltime_option
+from .unit_options import add_unit_options
 
 
 def scan_parser(description: str | None) -> Parser:
@@ -27,4 +28,5 @@ def scan_parser(description: str | None) -> Parser:
     )
     add_walltime_option(parser)
     parser.add_argument("--dry-run", action="store_true", help="only check the input and list the chains")
+    add_unit_options(parser)
     return parser

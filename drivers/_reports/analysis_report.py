@@ -4,9 +4,14 @@ import math
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...analytics.ensembles.analysis import Analysis
 from ...analytics.ensembles.ensemble import Point, select
+from ...analytics.ensembles.units import Units
+from ...analytics.scale.scale_setting import SOURCE, SQRT_T0, pion_box
 from ...analytics.statistics.error_text import with_error
+from ...analytics.statistics.gamma_method import Estimate
 from ...lattice.fields.physics import PHYSICS
 from ...lattice.io.tables import Table, format_table
 from .._cli.output import say
@@ -16,6 +21,7 @@ _BLOCKS = (
     ("measurements", "effective_samples", "isospin_density", "condensate", "isospin_condensate", "pion_condensate"),
     ("isospin_density_variance", "isospin_density_local_variance"),
     ("sign", "quark_density", "density_difference", "polyakov", "polyakov_conj", "beyond_sign_minimum"),
+    ("temperature_mev", "mu_mev", "mu_over_pion_mass", "isospin_density_mev3", "quark_density_mev3"),
 )
 _OWN_PER_BLOCK = 5  # of a user's observables
 _LANDMARKS = {
@@ -25,10 +31,33 @@ _LANDMARKS = {
 }
 
 
+def _in_millions(value: float, error: float) -> str:
+    """Densities in MeV³ are about 10⁶ to 10¹⁰, and their errors would fill the line."""
+    return f"{with_error(value / 1e6, error / 1e6)}e6" if error >= 100 else with_error(value, error)
+
+
+def _marked(estimate: Estimate) -> str:
+    return with_error(estimate.value, estimate.error) + "*" * bool(estimate.flags)
+
+
+def _show_units(units: Units) -> None:
+    say(f"# the scale{f' from {units.cold.label(with_mu=False)}' if units.cold else ''}")
+    if math.isfinite(units.t0.value):
+        origin = f"two flavours, {SOURCE}" if units.sqrt_t0.value == SQRT_T0.value else "as given"
+        say(f"t0/a^2 = {_marked(units.t0)}, and sqrt(t0) = {_marked(units.sqrt_t0)} fm ({origin})")
+    say(f"a = {_marked(units.spacing)} fm" + " (as given)" * (not math.isfinite(units.t0.value)))
+    if units.has_pion:
+        mass, box = _marked(units.in_mev(units.pion_mass)), _marked(pion_box(units))
+        say(f"m_pi = {mass} MeV, a m_pi = {_marked(units.pion_mass)}, m_pi L = {box}")
+        say("at T = 0, pions condense from mu/m_pi = 1/2")
+    say("# errors in physical units include that of the scale, which is common to all rows\n")
+
+
 def _cells(table: Table, name: str) -> list[str]:
     if f"{name}_flag" in table:
         rows = zip(table[name], table[f"{name}_err"], table[f"{name}_flag"], strict=True)
-        return [with_error(value, error) + (" " if flag in ("ok", "missing") else "*") for value, error, flag in rows]
+        text = _in_millions if name.endswith("_mev3") else with_error
+        return [text(value, error) + (" " if flag in ("ok", "missing") else "*") for value, error, flag in rows]
     if name == "beyond_sign_minimum":
         return [{0: "no", 1: "yes"}.get(value, "?") for value in table[name]]
     if table[name].dtype.kind == "i":
@@ -61,6 +90,8 @@ def _show_rows(heading: str, table: Table, keys: Sequence[str], own: Sequence[st
 
 def show(analysis: Analysis, table: bool = True, reweighted: bool = True, landmarks: bool = True) -> None:
     """Print the chosen tables, and warn of everything in the notes."""
+    for units in dict.fromkeys(analysis.units.values()):
+        _show_units(units)
     for name, rows in _scans(analysis.table if table else {}).items():
         _show_rows(name, rows, ["mu"], analysis.observables)
     for name, rows in _scans(analysis.reweighted if reweighted else {}).items():
@@ -74,6 +105,9 @@ def show(analysis: Analysis, table: bool = True, reweighted: bool = True, landma
         say(f"# {name}: over the scan")
         for column, (what, words, need) in _LANDMARKS.items():
             cell = _cells(rows, column)[0].strip()
+            for end, unit in (("_mev", "MeV"), ("_over_pion_mass", "m_pi")):
+                if np.isfinite(rows.get(column + end, math.nan)).all():
+                    cell += f" = {_cells(rows, column + end)[0].strip()} {unit}"
             say(f"{what}: not found; it needs {need}" if cell == "-" else f"{what} {words} {cell}")
     shown = [
         rows

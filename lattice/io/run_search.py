@@ -1,6 +1,7 @@
-"""Find the run folders that a user means by a list of paths. One rank."""
+"""Find the run folders that a user means by a list of paths, and the fields that they have saved. One rank."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -34,6 +35,12 @@ def _warn_of_inner_runs(found: Mapping[Path, Path]) -> None:
                     "them, give their folders too",
                     stacklevel=1,
                 )
+
+
+def saved_files(run: Path) -> list[tuple[int, str]]:
+    """The trajectories and the names of the fields in a run's configs/, in order. No file is opened."""
+    names = (re.fullmatch(r"config_([0-9]+)\.h5", path.name) for path in (run / "configs").glob("*"))
+    return sorted((int(name[1]), name[0]) for name in names if name)
 
 
 def find_runs(paths: Iterable[Path]) -> list[Path]:

@@ -3,7 +3,6 @@
 A field that contradicts the run is an error. One that the run cannot vouch for is left out, with a note.
 """
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from ...lattice.io.files.text import shown
 from ...lattice.io.gauge.header import Header
 from ...lattice.io.gauge_files import read_header, warn_of_missing_checksum
 from ...lattice.io.run_rows import match, read_history, trajectories_text
-from ...lattice.io.run_search import find_runs
+from ...lattice.io.run_search import find_runs, saved_files
 from ...lattice.io.tables import Table
 from ...lattice.runtime.errors import InputError
 from ..parameters import PHYSICS, Parameters, resolved
@@ -44,8 +43,7 @@ def _contradiction(header: Header, trajectory: int, parameters: Parameters, hist
 
 def _saved_fields(folder: Path, parameters: Parameters, notes: list[str]) -> list[tuple[int, Header]]:
     """Each with its trajectory, in order."""
-    names = (re.fullmatch(r"config_([0-9]+)\.h5", path.name) for path in (folder / "configs").glob("*"))
-    files = sorted((int(name[1]), name[0]) for name in names if name)
+    files = saved_files(folder)
     history = read_history(folder, []) if files else {}
     numbers = set(history["trajectory"].tolist()) if history else set()
     fields: dict[int, Header] = {}

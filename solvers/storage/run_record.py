@@ -5,7 +5,6 @@ that the user wrote or edited is never overwritten, and the record goes to run.r
 """
 
 import os
-import re
 import shutil
 import warnings
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from typing import Any
 from ...lattice.io.files.atomic import write_failure, write_file
 from ...lattice.io.files.paths import as_path
 from ...lattice.io.guard import OWN_OBSERVABLES
+from ...lattice.io.run_search import saved_files
 from ...lattice.runtime.errors import InputError
 from ...lattice.runtime.job import RankWarning
 from ..hmc.changes import change_lines
@@ -65,8 +65,7 @@ def write_record(folder: Path, parameters: Parameters, tuning: Mapping[str, Any]
 
 def set_aside_fields(folder: Path, trajectory: int) -> None:
     """A killed job may have saved fields after its last checkpoint. With another algorithm the chain misses them."""
-    names = (re.fullmatch(r"config_([0-9]+)\.h5", path.name) for path in (folder / "configs").glob("*"))
-    if not (later := [match[0] for match in names if match and int(match[1]) > trajectory]):
+    if not (later := [name for number, name in saved_files(folder) if number > trajectory]):
         return
     aside = folder / "abandoned"
     try:

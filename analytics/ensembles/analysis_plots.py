@@ -118,7 +118,7 @@ class _Scan:
         self.mu_unit = 1.0  # of the plot, in which the tables are
 
     def convert(self, units: Units) -> None:
-        """To MeV, for a plot with several scales."""
+        """To physical units, for a plot with several scales."""
         by = factors(units)
         self.rows, self.reweighted, self.theory = (converted(t, by) for t in (self.rows, self.reweighted, self.theory))
         self.mu_unit = by["mu"]

@@ -2,6 +2,7 @@
 
 Ensembles with one scale keep their axes in lattice units, and get further ones. With several scales no such axis
 exists, so the points themselves are converted. Error bars never include the error of the scale; the legend states it.
+μ is in MeV, and densities are in GeV³.
 """
 
 from collections.abc import Sequence
@@ -16,13 +17,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DIMENSIONS = {"mu": 1, **dict.fromkeys(DENSITIES, 3)}
+_ONE = Estimate(1.0, 0.0)
 _SECOND_AXIS = 36  # points above the first
 EXTRA_HEIGHT = 1.2  # inches
 
 
 def factors(units: Units) -> dict[str, float]:
-    """From lattice units to MeV, for each quantity that has physical units."""
-    return {name: units.in_mev(Estimate(1.0, 0.0), dimension).value for name, dimension in _DIMENSIONS.items()}
+    """From lattice units to those of the plots, for each quantity that has physical units."""
+    return {name: units.in_mev(_ONE, power).value / (1e9 if power == 3 else 1) for name, power in _DIMENSIONS.items()}
 
 
 def converted(table: Table, by: dict[str, float]) -> Table:
@@ -33,7 +35,7 @@ def converted(table: Table, by: dict[str, float]) -> Table:
 def physical_label(name: str, label: str) -> str:
     if name not in _DIMENSIONS:
         return label
-    return r"$\mu$ [MeV]" if name == "mu" else f"{label} [MeV$^3$]"
+    return r"$\mu$ [MeV]" if name == "mu" else f"{label} [GeV$^3$]"
 
 
 def _text(estimate: Estimate, unit: str) -> str:
@@ -51,7 +53,8 @@ def scale_caption(units: Sequence[Units], nts: set[int]) -> str:
         return "error bars do not include the errors of $a$"
     parts = [spacing_text(one := units[0])]
     for nt in nts if len(nts) == 1 else ():
-        parts.append(f"$T$ = {with_error(one.temperature(nt).value, one.temperature(nt).error)} MeV")
+        value, error = one.temperature(nt).value, one.temperature(nt).error
+        parts.append(f"$T$ = {with_error(value if error else round(value, 1), error)} MeV")
     if one.has_pion:
         parts.append(rf"$m_\pi$ = {_text(one.in_mev(one.pion_mass), 'MeV')}")
     lines = ", ".join(parts) if not (one.spacing.flags or one.pion_mass.flags) else ",\n".join(parts)
@@ -74,8 +77,8 @@ def add_unit_axes(axes: "Axes", units: Units, x: str, y: str) -> None:
         (y, axes.get_ylabel(), axes.secondary_yaxis, "right"),
     ):
         if name in _DIMENSIONS:
-            unit = units.in_mev(Estimate(1.0, 0.0), _DIMENSIONS[name])
-            further = make(side, functions=scaling(unit.value))
+            unit = units.in_mev(_ONE, _DIMENSIONS[name])
+            further = make(side, functions=scaling(factors(units)[name]))
             (further.set_xlabel if side == "top" else further.set_ylabel)(_uncertain(physical_label(name, label), unit))
     if x == "mu" and units.has_pion:
         further = axes.secondary_xaxis("top", functions=scaling(1 / units.pion_mass.value))

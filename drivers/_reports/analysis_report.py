@@ -31,9 +31,14 @@ _LANDMARKS = {
 }
 
 
-def _in_millions(value: float, error: float) -> str:
-    """Densities in MeV³ are about 10⁶ to 10¹⁰, and their errors would fill the line."""
-    return f"{with_error(value / 1e6, error / 1e6)}e6" if error >= 100 else with_error(value, error)
+def _physical(value: float, error: float) -> str:
+    """Densities in MeV³ get a power of ten, and values with an exact scale get six digits."""
+    if error == 0:
+        return f"{value:.6g}"
+    if not (largest := max(abs(value), error)) >= 1e5:
+        return with_error(value, error)
+    power = math.floor(math.log10(largest))
+    return f"{with_error(value / 10**power, error / 10**power)}e{power}"
 
 
 def _marked(estimate: Estimate) -> str:
@@ -45,7 +50,8 @@ def _show_units(units: Units) -> None:
     if math.isfinite(units.t0.value):
         origin = f"two flavours, {SOURCE}" if units.sqrt_t0.value == SQRT_T0.value else "as given"
         say(f"t0/a^2 = {_marked(units.t0)}, and sqrt(t0) = {_marked(units.sqrt_t0)} fm ({origin})")
-    say(f"a = {_marked(units.spacing)} fm" + " (as given)" * (not math.isfinite(units.t0.value)))
+    given = " (as given)" if units.spacing.error else " (as given, and taken as exact)"
+    say(f"a = {_marked(units.spacing)} fm" + given * (not math.isfinite(units.t0.value)))
     if units.has_pion:
         mass, box = _marked(units.in_mev(units.pion_mass)), _marked(pion_box(units))
         say(f"m_pi = {mass} MeV, a m_pi = {_marked(units.pion_mass)}, m_pi L = {box}")
@@ -56,7 +62,7 @@ def _show_units(units: Units) -> None:
 def _cells(table: Table, name: str) -> list[str]:
     if f"{name}_flag" in table:
         rows = zip(table[name], table[f"{name}_err"], table[f"{name}_flag"], strict=True)
-        text = _in_millions if name.endswith("_mev3") else with_error
+        text = _physical if name.endswith(("_mev", "_mev3")) else with_error
         return [text(value, error) + (" " if flag in ("ok", "missing") else "*") for value, error, flag in rows]
     if name == "beyond_sign_minimum":
         return [{0: "no", 1: "yes"}.get(value, "?") for value in table[name]]

@@ -204,21 +204,18 @@ cdef class Matrix:
         self.scaled = writing(scaled, self.count)
 
     cdef int multiply_symmetric(self, Sweep* job) except -1 nogil:
-        cdef Py_ssize_t sites = self.outer.tables.stencil.targets
-        cdef const vec* source = job.source
-        cdef vec* between = self.between[job.dagger]
-        cdef Sweep first = plain_sweep(between, <const vec*>self.scaled if job.dagger else source, job.dagger)
-        if job.dagger and source != self.image:  # only a product with M fills `image`, so `scaled` then belongs to it
-            sites_times(self.scaled, self.scaling, source, sites)
+        cdef Sweep first = plain_sweep(self.between[job.dagger], job.source, job.dagger)
+        if job.dagger:
+            if job.source != self.image:  # only a product with M fills `image`, so `scaled` then belongs to it
+                sites_times(self.scaled, self.scaling, job.source, self.count // SPINOR)
+            first.source = self.scaled
+            job.diagonal = job.source
+        else:
+            job.after, job.added, job.again = self.scaling, job.source, self.scaled
         first.after = self.inverse
         self.inner.sweep(&first)
-        job.source, job.scale = between, -1
-        if job.dagger:
-            job.diagonal = source
-        self.outer.sweep(job)
-        if not job.dagger:
-            scale_and_add(job.out, self.scaled, self.scaling, source, sites)
-        return 0
+        job.source, job.scale = first.out, -1
+        return self.outer.sweep(job)
 
     cdef int multiply(self, Sweep* job) except -1 nogil:
         """Turn a job for H into one for M, and run it."""

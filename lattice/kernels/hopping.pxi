@@ -20,6 +20,9 @@ ctypedef struct Sweep:
     const vec* source
     const vec* before
     const vec* after
+    # With `after`, if this is not NULL, go on to out += added and again = after out.
+    const vec* added
+    vec* again
     double scale
     int dagger
     # If p is not NULL, go on to out += shift * p, and sum p·out, r·out and out·out, each
@@ -85,7 +88,7 @@ cdef inline void add_row(
 
 cdef inline void add_hop(
     cvec* total, vec* scratch, const Sweep* job, const Tables* t, Py_ssize_t k,
-    const vec* next_out, const vec* next_source, int mu, int sign, Form form,
+    const vec* next_out, const vec* next_source, const vec* next_matrix, int mu, int sign, Form form,
 ) noexcept nogil:
     cdef cvec h[6]
     cdef cvec row[3]
@@ -99,6 +102,9 @@ cdef inline void add_hop(
         i = 3 * (2 * mu + (sign > 0))
         prefetch_far(next_out + i, 3)
         prefetch_far(next_source + i, 3)
+        if next_matrix != NULL:  # and of its matrix
+            i = (SHARED_MATRIX + 7) // 8 if form == SHARED else SITE_MATRIX // 8
+            prefetch_near(next_matrix + i * (2 * mu + (sign > 0)), i)
     half_neighbour(h, scratch, job.source, t, hop, mu, sign)
     cdef vec weight = t.weights[job.dagger * t.stencil.kinds + hop.kind] * splat(job.scale * link_unit(form))
     add_row(total, weight, u, 0, form, h, mu, sign, 0)
@@ -135,15 +141,31 @@ cdef void shift_and_sum(Sweep* job, Py_ssize_t start) noexcept nogil:
             add_to(&job.sums[4 + half], qq)
 
 
+cdef inline const vec* matrix_at(const vec* matrices, const Tables* t, Py_ssize_t k, Form form) noexcept nogil:
+    """That of the k-th target."""
+    return matrices + <Py_ssize_t>t.stencil.order[k] * (SHARED_MATRIX if form == SHARED else SITE_MATRIX)
+
+
 cdef inline void apply_at(
-    vec* out, const vec* matrices, const vec* spinor, const Tables* t, Py_ssize_t k, Py_ssize_t end
+    vec* out, const vec* matrices, const vec* spinor, const Tables* t, Py_ssize_t k
 ) noexcept nogil:
     """out = the site matrix of the k-th target, times the spinor."""
-    cdef Py_ssize_t site = t.stencil.order[k], following = t.stencil.order[min(k + 1, end - 1)]
     if sizeof(real) == 4 and t.form == SHARED:
-        shared_site_times(out, matrices + site * SHARED_MATRIX, spinor, matrices + following * SHARED_MATRIX)
+        shared_site_times(out, matrix_at(matrices, t, k, SHARED), spinor)
     else:
-        site_times(out, matrices + site * SITE_MATRIX, spinor, matrices + following * SITE_MATRIX)
+        site_times(out, matrix_at(matrices, t, k, t.form), spinor)
+
+
+cdef void apply_after(const Sweep* job, const Tables* t, Py_ssize_t k) noexcept nogil:
+    cdef Py_ssize_t i, start = <Py_ssize_t>t.stencil.order[k] * SPINOR
+    cdef vec* out = job.out + start
+    cdef const vec* added
+    apply_at(out, job.after, out, t, k)
+    if job.added != NULL:
+        added = job.added + start
+        for i in range(SPINOR):
+            out[i] = out[i] + added[i]
+        apply_at(job.again + start, job.after, out, t, k)
 
 
 cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t end, Form form) noexcept nogil:
@@ -155,30 +177,34 @@ cdef inline void hop_sites(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssi
     cdef cvec* out
     cdef const vec* next_out
     cdef const vec* next_source
+    cdef const vec* next_matrix = NULL
+    cdef const vec* matrices = job.after if job.after != NULL else job.before
     for k in range(begin, end):
         start = <Py_ssize_t>t.stencil.order[k] * SPINOR
         next_out = job.out + <Py_ssize_t>t.stencil.order[min(k + 1, end - 1)] * SPINOR
         next_source = job.source + <Py_ssize_t>t.stencil.hops[8 * min(k + 1, end - 1) + 6].first * SPINOR
         diagonal = <const cvec*>(job.diagonal + start if job.diagonal != NULL else ZERO)
+        if matrices != NULL:
+            next_matrix = matrix_at(matrices, t, min(k + 1, end - 1), form)
         if job.before != NULL:
-            apply_at(scratch, job.before, <const vec*>diagonal, t, k, end)
+            apply_at(scratch, job.before, <const vec*>diagonal, t, k)
             diagonal = <const cvec*>scratch
         for i in range(12):
             total[i] = pair(diagonal[i].re, diagonal[i].im)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 0, -1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 0, 1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 1, -1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 1, 1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 2, -1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 2, 1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 3, -1, form)
-        add_hop(total, scratch, job, t, k, next_out, next_source, 3, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 0, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 0, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 1, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 1, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 2, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 2, 1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 3, -1, form)
+        add_hop(total, scratch, job, t, k, next_out, next_source, next_matrix, 3, 1, form)
         out = <cvec*>(job.out + start)
         for i in range(12):
             out[i].re = total[i].re
             out[i].im = total[i].im
         if job.after != NULL:
-            apply_at(<vec*>out, job.after, <const vec*>out, t, k, end)
+            apply_after(job, t, k)
         if job.p != NULL:
             shift_and_sum(job, start)
 
@@ -215,9 +241,9 @@ cdef void late_range(Sweep* job, const Tables* t, Py_ssize_t begin, Py_ssize_t e
         out = job.out + start
         for slot in range(8):
             if t.late[k] >> slot & 1:
-                add_hop(<cvec*>out, scratch, job, t, k, out, out, slot >> 1, sign_of(slot, job.dagger), t.form)
+                add_hop(<cvec*>out, scratch, job, t, k, out, out, NULL, slot >> 1, sign_of(slot, job.dagger), t.form)
         if job.after != NULL:
-            apply_at(out, job.after, out, t, k, end)
+            apply_after(job, t, k)
         if job.p != NULL:
             shift_and_sum(job, start)
 

@@ -37,6 +37,7 @@ cdef extern from *:
             __builtin_prefetch((const char *)(p) + byte, 0, level)
     #define prefetch_near(p, count) prefetch(p, count, 3)
     #define prefetch_far(p, count) prefetch(p, count, 2)
+    static CYTHON_INLINE const vec *reread(const vec *p) { __asm__ volatile("" : "+r"(p)); return p; }
     #define rarely(x) __builtin_expect(x, 0)
     #if defined(__clang__)
     #define settle(p) __asm__ volatile("" : : "r"(p) : "memory")
@@ -58,6 +59,8 @@ cdef extern from *:
     # Ask for `count` vectors in the first level of the cache, or in the second.
     void prefetch_near(const vec* p, int count) noexcept nogil
     void prefetch_far(const vec* p, int count) noexcept nogil
+    # The same pointer. The compiler loads its values again, where it would keep them and run out of registers.
+    const vec* reread(const vec* p) noexcept nogil
     bint rarely(bint condition) noexcept nogil
     # Finish the work on an array. Without this, clang puts it off, runs out of registers, and takes twice as long.
     void settle(void* p) noexcept nogil

@@ -68,17 +68,20 @@ def check_improved_kernels(lattice, couplings=IMPROVED):
         changes = {"mu": -couplings["mu"] if dagger else couplings["mu"], "stout_steps": 0}
         return gamma @ improved.dirac(links, gamma @ spinor, **couplings | changes)
 
-    for schur, dagger in itertools.product({False, lattice.even_odd}, (False, True)):
-        source = psi
+    def over_diagonal(spinor):
+        return np.linalg.solve(diagonal, spinor.reshape(*psi.shape[:4], 12, 1)).reshape(psi.shape)
+
+    forms = [(False, False), (True, False), (True, True)] if lattice.even_odd else [(False, False)]
+    for (schur, symmetric), dagger in itertools.product(forms, (False, True)):
+        source = over_diagonal(psi) if symmetric and dagger else psi
         if schur:
-            odd = np.linalg.solve(diagonal, twin(psi * even, dagger).reshape(*psi.shape[:4], 12, 1))
-            source = np.where(even, psi, -odd.reshape(psi.shape))
-        expected = twin(source, dagger)
+            source = np.where(even, source, -over_diagonal(twin(source * even, dagger)))
+        expected = over_diagonal(twin(source, dagger)) if symmetric and not dagger else twin(source, dagger)
+        size = max(np.abs(source).max() / 3, np.abs(expected).max() / 3 * symmetric, 1) ** 2  # A⁻¹ may be large
         for precision, tolerance in TOLERANCE.items():
-            matrix = operator.matrix(schur, precision)
+            matrix = operator.matrix(schur, precision, symmetric)
             out = matrix.zeros()
             matrix.apply(out, matrix.layout.pack(psi[lattice.block], matrix.part), dagger)
-            size = max(np.abs(source).max() / 3, 1) ** 2  # A_oo⁻¹ may be large
             assert_close(out, matrix.layout.pack(expected[lattice.block], matrix.part), tolerance * size)
     if lattice.even_odd:
         log_det = np.linalg.slogdet(diagonal[~even[..., 0, 0]])[1].sum()

@@ -68,7 +68,9 @@ class CloverTerm:
 
     def _inverted(self, part: Part) -> _Inverse:
         if part not in self._inverses:
-            self._inverses[part] = _Inverse(*(self._layout.zeros(n, part) for n in (SITE_MATRIX_COMPONENTS, 2)))
+            self._inverses[part] = _Inverse(
+                self._layout.zeros(SITE_MATRIX_COMPONENTS, part), self._layout.zeros(2, part)
+            )
         inverse = self._inverses[part]
         if inverse.version != self._thin.version:
             self._kernels.invert_sites(inverse.matrices, inverse.summary, self.matrices(part))

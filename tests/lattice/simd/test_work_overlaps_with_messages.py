@@ -39,10 +39,10 @@ def gathered(matrix, field):
     return matrix.layout.lattice.gather(matrix.layout.unpack(whole))
 
 
-def iterated(lattice, schur, calls, **quarks):
+def iterated(lattice, schur, calls, symmetric=False, **quarks):
     """What the calls (target, limit) of CG return, and the fields x, r and p after them."""
     operator, r = problem(lattice, schur, **quarks)
-    matrix = operator.matrix(schur)
+    matrix = operator.matrix(schur, symmetric=symmetric)
     x, p = matrix.zeros(), aligned_copy(r, float)
     results = [matrix.iterate(x, r, p, 0.2, target, limit) for target, limit in calls]
     return results, [gathered(matrix, field) for field in (x, r, p)]
@@ -77,6 +77,7 @@ def test_sites_that_wait_for_messages_whole_or_in_part_give_the_serial_iteration
         lattice = Lattice((6, 4, 4, 6), grid=grid)
         check_iterations(lattice, schur=True)
         check_iterations(lattice, schur=True, **CLOVER)
+        check_iterations(lattice, schur=True, symmetric=True, **CLOVER)
 
 
 def test_only_a_block_with_little_other_work_is_divided_and_never_a_reproducible_one(monkeypatch):

@@ -13,10 +13,10 @@ from ..parameters import MAX_STEPS, Parameters
 from .hybrid import Algorithm, Outcome
 
 # The cost of a force with its bookkeeping, in CG iterations in single precision on the same lattice.
-_QUARK_FORCE_COST = 8.0
+_QUARK_FORCE_COST = 11.0
 _CLOVER_COST = 24.0  # the term and its chain rule, once for each field on which quarks kick
 _STOUT_COST = 18.0  # the same for each stout step
-_GAUGE_FORCE_COST = 5.0
+_GAUGE_FORCE_COST = 6.0
 _RECTANGLE_FORCE_COST = 10.0  # on top of that
 _TERM_FORCE_COST = 80.0  # of a user's terms: that of a Polyakov-loop source in NumPy
 _ENDS_COST = 0.7  # heat bath and energies, in steps

@@ -17,6 +17,7 @@ from ...lattice.geometry.lattice import parse_shape
 from ...lattice.io.files.typed_numbers import integer_list, lattice_list, number_list
 from ...lattice.io.tables import read_table
 from ...lattice.runtime.errors import InputError
+from ..dynamics.gauge_action import has_rectangles
 from ..parameters import PHYSICS, Parameters, ensemble_name, given_values, parameters_from, spatial_kappa
 from ..storage.places import check_outside_runs, is_scan
 from ..storage.resumption import resume
@@ -138,7 +139,9 @@ def _modelled_cost(parameters: Parameters) -> float:
     """A rough cost of a trajectory. Steps grow like the volume's fourth root, and the solver's work with κ and μ."""
     shape = parse_shape(parameters.lattice)
     quarks = 20 * (parameters.kappa + 3 * spatial_kappa(parameters)) * (1 + min(abs(parameters.mu), 2))
-    return math.prod(shape) ** 1.25 * (1 + quarks * (1 if parameters.allows_even_odd(shape) else 2.5))
+    quarks *= (1 if parameters.allows_even_odd(shape) else 2.5) * (1.7 if parameters.csw else 1)
+    gauge = 3 if has_rectangles(parameters) else 1
+    return math.prod(shape) ** 1.25 * (gauge + quarks + 4 * parameters.stout_steps * bool(quarks))
 
 
 def _timed_cost(task: Task) -> float | None:

@@ -17,6 +17,7 @@ _PYTHON_BYTES = 80e6  # the interpreter, NumPy, HDF5 and MPI
 _HALO_BYTES = 2500  # for each site of a face that another rank needs
 _RECTANGLE_BYTES = 900  # per site, for the larger work array of the gauge force
 _RECTANGLE_HALO_BYTES = 350
+_IMPROVED_HALO_BYTES = 2600  # for the field strength, or the chain rule of stout links
 
 
 def bytes_a_rank(parameters: Parameters, grid: Sequence[int]) -> float:
@@ -25,7 +26,8 @@ def bytes_a_rank(parameters: Parameters, grid: Sequence[int]) -> float:
     sites = math.prod(largest_block(shape, grid))
     faces = surface(shape, grid)
     rectangles = has_rectangles(parameters) * (_RECTANGLE_BYTES * sites + _RECTANGLE_HALO_BYTES * faces)
-    return _PYTHON_BYTES + bytes_per_site(parameters) * sites + _HALO_BYTES * faces + rectangles
+    halo = _HALO_BYTES + _IMPROVED_HALO_BYTES * bool(parameters.csw or parameters.stout_steps)
+    return _PYTHON_BYTES + bytes_per_site(parameters) * sites + halo * faces + rectangles
 
 
 def require_room(parameters: Parameters, grid: Sequence[int], comm: MPI.Intracomm) -> None:

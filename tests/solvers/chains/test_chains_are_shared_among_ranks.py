@@ -55,6 +55,14 @@ def test_the_costliest_chain_is_first_and_timings_beat_the_model(tmp_path):
     assert [longer.index(task.parameters) for task in costliest_first(plan(longer, tmp_path))] == [0, 2, 3, 1]
 
 
+@pytest.mark.parametrize(
+    "lists", [{"csw": [0, 1]}, {"stout_steps": [0, 1, 2]}, {"gauge_action": ["wilson", "iwasaki"]}]
+)
+def test_improved_actions_start_first(tmp_path, lists):
+    points = scan_points(lists, SMALL)
+    assert [task.parameters for task in costliest_first(plan(points, tmp_path))] == points[::-1]
+
+
 def test_a_point_that_is_named_twice_is_one_chain():
     assert len(scan_points({"mu": [0, -0.0, 1, 1.0], "lattice": ["2x2x2x4", [2, 2, 2, 4]]}, {})) == 2
 

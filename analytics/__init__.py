@@ -1,7 +1,7 @@
 """Static quarks, the effective theory and statistics. The public names are those in `__all__`.
 
-From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, hadrons, ensembles, scale,
-run_analysis, paper. Each imports only those before it, and none imports `solvers`.
+From the bottom up: grids, statistics, static, expansions, effective, mean_field, plots, hadrons, isospin, ensembles,
+scale, run_analysis, paper. Each imports only those before it, and none imports `solvers`.
 """
 
 from .effective.effective_theory import EffectiveTheory

@@ -1,4 +1,4 @@
-"""Compute means and errors from runs and scans, reweight them, and draw plots."""
+"""Compute means and errors from runs and scans, reweight and extrapolate them, and draw plots."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +21,9 @@ _NO_ROWS = {
     "reweighted": "there is nothing to reweight: first run `denseqcd measure DIR --method exact --mu LIST`, where "
     "LIST has the run's own mu and at least one other value",
     "landmarks": "--landmarks needs two or more runs that differ only in mu",
+    "extrapolated": "--extrapolated needs two or more runs that differ only in pion_source",
+    "equation_of_state": "--equation-of-state needs the measured densities of two or more runs that differ in mu, and "
+    "otherwise only in the pion source",
 }
 
 
@@ -31,12 +34,14 @@ def _parser() -> Parser:
     )
     for option, name, meaning in (
         ("--out", "table", "write the results, with one row per ensemble"),
-        ("--reweighted", "reweighted", "write the results reweighted to other mu and to zero pion source"),
+        ("--reweighted", "reweighted", "write the results reweighted to other mu and pion sources"),
         ("--landmarks", "landmarks", "write each scan's half filling, hole charge and minimum of the sign"),
+        ("--extrapolated", "extrapolated", "write the results extrapolated to zero pion source"),
+        ("--equation-of-state", "equation_of_state", "write the pressure, the energy density and the speed of sound"),
     ):
         parser.add_argument(option, type=output(ANALYSIS[name]), metavar="TABLE", help=meaning)
     parser.add_argument(
-        "--plot", type=Path, metavar="DIR", help="plot the histories, and the observables against mu, into this folder"
+        "--plot", type=Path, metavar="DIR", help="plot the histories, observables and fits into this folder"
     )
     parser.add_argument(
         "--skip",
@@ -53,15 +58,14 @@ def main(words: Sequence[str]) -> None:
     options = _parser().parse(words)
     if MPI.COMM_WORLD.rank != 0:
         return
-    given = {"table": options.out, "reweighted": options.reweighted, "landmarks": options.landmarks}
-    files = {name: path for name, path in given.items() if path}
+    files = {name: path for name in ANALYSIS if (path := getattr(options, "out" if name == "table" else name))}
     if options.plot:
         check_outputs([*((path, ANALYSIS[name]) for name, path in files.items()), *plot_outputs(options.plot)])
     analysis = analyze(options.folders, skip=options.skip, **unit_keywords(options))
     for name in files:
         if not getattr(analysis, name):
             raise InputError(_NO_ROWS[name])
-    show(analysis, **{name: name not in files for name in given})
+    show(analysis, files)
     for name, path in files.items():
         write_table(path, getattr(analysis, name))
     if options.plot:

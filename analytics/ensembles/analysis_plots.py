@@ -5,7 +5,7 @@ Flagged values have open symbols. Values that are flagged for their sign or over
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LABELS = {
+LABELS = {
     "plaquette": "plaquette",
     "polyakov_isospin": r"$\langle L \rangle$, phase-quenched",
     "isospin_density": "$n_I$",
@@ -40,6 +40,7 @@ _LABELS = {
     "condensate": r"$\langle \bar\psi \psi \rangle$",
     "isospin_condensate": r"$\langle \bar\psi \gamma_4 \tau_3 \psi \rangle$",
     "pion_condensate": "pion condensate",
+    "pion_condensate_spectral": r"$\pi\rho(0)$",
     "sign": "average sign",
     "quark_density": "$n_q$",
     "density_difference": "$n_q - n_I$",
@@ -51,6 +52,7 @@ _LABELS = {
 _HISTORY_LABELS = {"plaquette": "plaquette", "polyakov_re": "Re $L$", "dH": "$dH$"}
 _MEASUREMENT_LABELS = {"isospin_density": "$n_I$", "det_phase": r"cos $2\varphi$"}
 _OWN = "observable_"  # before the names of the plots of a user's observables
+ISOSPIN_PLOTS = ("singular_values", "extrapolation", "condensation", "equation_of_state")
 _MOST_OWN_PANELS = 8  # in a history
 # The later parameters beside which the heavy-dense curve is still a limit. It is at β = 0 and λ = 0.
 _VANISH_IN_THE_LIMIT = ("gauge_action", "pion_source_on")
@@ -74,7 +76,7 @@ def heavy_dense_curves(kappa: float, nt: int, volume: int, mu: Real) -> Table:
     }
 
 
-def _matching(table: Table, values: dict[str, Any]) -> Table:
+def matching(table: Table, values: dict[str, Any]) -> Table:
     return select(table, np.all([table[name] == value for name, value in values.items()], axis=0)) if table else {}
 
 
@@ -83,7 +85,7 @@ def _as_typed(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _caption(key: dict[str, Any], names: Sequence[str], with_defaults: bool = False) -> str:
+def caption(key: dict[str, Any], names: Sequence[str], with_defaults: bool = False) -> str:
     """`with_defaults` also states the later parameters that are at their defaults, if they have an effect."""
     texts = {"lattice": key["lattice"]}
     active = {n: v for n, v in key.items() if n in LATER and v != "" and not DEFINITIONS[n].is_idle(key)}
@@ -106,10 +108,10 @@ class _Scan:
 
     def __init__(self, key: dict[str, Any], table: Table, reweighted: Table, landmarks: Table, mu: Real) -> None:
         self.key = key
-        self.rows = _with_holes(_matching(table, key))
+        self.rows = _with_holes(matching(table, key))
         origin = {"ensemble_" * (name == "pion_source") + name: value for name, value in key.items()}
-        self.reweighted = _with_holes(_matching(reweighted, origin))
-        self.landmarks = {name: values[0] for name, values in _matching(landmarks, key).items() if len(values)}
+        self.reweighted = _with_holes(matching(reweighted, origin | {"pion_source": 0}))
+        self.landmarks = {name: values[0] for name, values in matching(landmarks, key).items() if len(values)}
         self.nt = int(self.rows["nt"][0])
         # The parameters that the heavy-dense theory does not have.
         self.beyond_theory = [name for name in later_values(key) if key["kappa"] and name not in _VANISH_IN_THE_LIMIT]
@@ -124,7 +126,7 @@ class _Scan:
         self.mu_unit = by["mu"]
 
 
-def _draw_points(axes: "Axes", rows: Table, x: str, y: str, colour: str, marker: str, size: float) -> bool:
+def draw_points(axes: "Axes", rows: Table, x: str, y: str, colour: str, marker: str, size: float) -> bool:
     """Returns whether any point is flagged."""
     if y not in rows:
         return False
@@ -141,7 +143,7 @@ def _draw_points(axes: "Axes", rows: Table, x: str, y: str, colour: str, marker:
     return bool(flagged.any())
 
 
-def _flag_text(*flags: str) -> str:
+def flag_text(*flags: str) -> str:
     words = sorted({word for flag in flags for word in flag.split("+")} - {"ok", "missing"})
     return f" (flagged: {', '.join(words)})" if words else ""
 
@@ -150,13 +152,13 @@ def _draw_landmarks(axes: "Axes", scan: _Scan, y: str, colour: str, key: dict[st
     marks = scan.landmarks
     if np.isfinite(place := marks.get("sign_minimum_mu", np.nan)):
         axes.axvline(place * scan.mu_unit, color=colour, ls=":", lw=1)
-        key["first minimum of the sign" + _flag_text(marks["sign_minimum_mu_flag"])] = {"ls": ":", "lw": 1}
+        key["first minimum of the sign" + flag_text(marks["sign_minimum_mu_flag"])] = {"ls": ":", "lw": 1}
     if y == "hole_density" and np.isfinite(marks.get("hole_charge", np.nan)):
         mu = np.array([hole_fit_start(scan.key["kappa"]), np.abs(scan.rows["mu"]).max() / scan.mu_unit])
         holes = np.exp(marks["hole_log_amplitude"] + scan.nt * marks["hole_charge"] * mu)
         axes.plot(mu * scan.mu_unit, holes, "--", color=colour)
         label = f"fit, $Q$ = {marks['hole_charge']:.3f} ± {marks['hole_charge_err']:.3f}"
-        key[label + _flag_text(marks["hole_charge_flag"])] = {"ls": "--", "color": colour}
+        key[label + flag_text(marks["hole_charge_flag"])] = {"ls": "--", "color": colour}
 
 
 def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y: str) -> "Figure":
@@ -164,8 +166,8 @@ def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    varying = [name for name in scans[0].key if len({_caption(scan.key, [name]) for scan in scans}) > 1]
-    labels = [_caption(s.key, varying, True) or ("no own terms" if "terms" in varying else "simulation") for s in scans]
+    varying = [name for name in scans[0].key if len({caption(scan.key, [name]) for scan in scans}) > 1]
+    labels = [caption(s.key, varying, True) or ("no own terms" if "terms" in varying else "simulation") for s in scans]
     scales = list(dict.fromkeys(units))
     if len(scales) > 1:
         labels = [f"{label}, {spacing_text(one)}" for label, one in zip(labels, units, strict=True)]
@@ -173,8 +175,8 @@ def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y
     height = 4.8 + 0.1 * len(scans) * (1 if columns > 1 else 2) + EXTRA_HEIGHT * (len(scales) == 1)
     figure = Figure(figsize=(6.8, height), layout="constrained")
     scale = "log" if y == "hole_density" else "linear"
-    axes = figure.add_subplot(xlabel=_LABELS[x], ylabel=_LABELS.get(y, y), yscale=scale)
-    axes.set_title(_caption(scans[0].key, [name for name in scans[0].key if name not in varying]), wrap=True)
+    axes = figure.add_subplot(xlabel=LABELS[x], ylabel=LABELS.get(y, y), yscale=scale)
+    axes.set_title(caption(scans[0].key, [name for name in scans[0].key if name not in varying]), wrap=True)
     if len(scales) == 1:
         add_unit_axes(axes, scales[0], x, y)
     elif scales:
@@ -184,11 +186,11 @@ def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y
     for number, scan in enumerate(scans):
         colour, marker = f"C{number % 10}", "os^vP"[number // 10 % 5]
         named[labels[number]] = {"color": colour, "marker": marker, "ls": ""}
-        if y in scan.theory and y in _LABELS:
+        if y in scan.theory and y in LABELS:
             axes.plot(scan.theory[x], scan.theory[y], color=colour, lw=1, alpha=0.7)
             key["heavy-dense theory at β = 0"] = {"lw": 1}
-        flagged = _draw_points(axes, scan.rows, x, y, colour, marker, 5)
-        flagged |= _draw_points(axes, scan.reweighted, x, y, colour, "D", 3)
+        flagged = draw_points(axes, scan.rows, x, y, colour, marker, 5)
+        flagged |= draw_points(axes, scan.reweighted, x, y, colour, "D", 3)
         if len(scan.reweighted.get(y, ())):
             key["reweighted" + " to λ = 0" * bool(scan.key["pion_source"])] = {"marker": "D", "ms": 3, "ls": ""}
         if flagged:
@@ -203,8 +205,8 @@ def _observable_figure(scans: Sequence[_Scan], units: Sequence[Units], x: str, y
     handles = [Line2D([], [], label=label, **{"color": "0.3", **style}) for label, style in (named | key).items()]
     legend = figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
     if scales:
-        legend.set_title(scale_caption(scales, {scan.nt for scan in scans}), {"size": "small"})
-        legend.get_title().set_multialignment("center")
+        legend.set_title(scale_caption(scales, {scan.nt for scan in scans}))
+        legend.get_title().set(multialignment="center", fontsize="small")
     return figure
 
 
@@ -231,7 +233,7 @@ def _observable_figures(
             "only plain Wilson quarks",
             stacklevel=1,
         )
-    for name in _LABELS:
+    for name in LABELS:
         is_trivial = name == "pion_condensate" and not table["pion_source"].any()
         if f"{name}_err" in table and np.isfinite(table[name]).any() and not is_trivial:
             yield name, _observable_figure(scans, units, "mu", name)
@@ -297,7 +299,7 @@ def _history_figure(ensemble: Ensemble, flags: Sequence[str]) -> "Figure":
         axes.set(ylabel=label, xmargin=0)
     figure.axes[-1].set_xlabel("trajectory (grey: left out)")
     figure.suptitle(
-        _as_typed(point.label()) + _flag_text(*flags), fontsize="medium", y=1 - 0.1 / figure.get_figheight(), wrap=True
+        _as_typed(point.label()) + flag_text(*flags), fontsize="medium", y=1 - 0.1 / figure.get_figheight(), wrap=True
     )
     if 1 < len(replicas) <= 10:
         figure.axes[0].legend(
@@ -306,15 +308,17 @@ def _history_figure(ensemble: Ensemble, flags: Sequence[str]) -> "Figure":
     return figure
 
 
-def _history_name(ensemble: Ensemble) -> str:
-    return "_".join(["history", shape_text(ensemble.point.lattice), *name_words(ensemble.point.values())])
+def plot_name(kind: str, point: Point, without: Sequence[str] = ()) -> str:
+    words = name_words({name: value for name, value in point.values().items() if name not in without})
+    return "_".join([kind, shape_text(point.lattice), *words])
 
 
 def plot_outputs(folder: Path, own: Sequence[str] = ()) -> list[tuple[Path, Sort]]:
     """The files that the plots of any analysis may replace in `folder`, for `check_outputs`, and those of `own`."""
-    names = [name for name in (*_LABELS, "sign_against_density") if name != "mu"] + [_OWN + name for name in own]
-    histories = sorted(folder.glob("history_*x*x*x*_beta*.png")) if os.access(folder, os.R_OK) else []
-    return [(path, _PLOT) for path in (*(folder / f"{name}.png" for name in names), *histories)]
+    names = [name for name in (*LABELS, "sign_against_density") if name != "mu"] + [_OWN + name for name in own]
+    kinds = ("history", *ISOSPIN_PLOTS) if os.access(folder, os.R_OK) else ()
+    of_points = sorted(path for kind in kinds for path in folder.glob(f"{kind}_*x*x*x*_beta*.png"))
+    return [(path, _PLOT) for path in (*(folder / f"{name}.png" for name in names), *of_points)]
 
 
 def plot_analysis(
@@ -325,16 +329,19 @@ def plot_analysis(
     folder: Path,
     own: Sequence[str],
     units: Mapping[Couplings, Units],
+    further: Iterable[tuple[str, "Figure"]],
 ) -> list[Path]:
-    """Write NAME.png for each observable that has a value, and history_ENSEMBLE.png, and return the files.
+    """Write NAME.png for each observable that has a value, history_ENSEMBLE.png and `further`, and return the files.
 
     The columns `own` are a user's observables, and go to observable_NAME.png.
     """
     check_outputs(plot_outputs(folder, own))
     files = []
     flags = zip(*(table[f"{name}_flag"] for name in ("plaquette", "exp_minus_dH", "acceptance")), strict=True)
-    histories = ((_history_name(e), _history_figure(e, own)) for e, own in zip(ensembles, flags, strict=True))
-    for figures in (_observable_figures(table, reweighted, landmarks, own, units), histories):
+    histories = (
+        (plot_name("history", e.point), _history_figure(e, own)) for e, own in zip(ensembles, flags, strict=True)
+    )
+    for figures in (_observable_figures(table, reweighted, landmarks, own, units), histories, further):
         for name, figure in figures:
             files.append(folder / f"{name}.png")
             save_figure(figure, files[-1])

@@ -4,12 +4,13 @@ The points of a scan are independent ensembles. A point at −μ is the mirror i
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Real
+from ..isospin.curves import Curve
 from ..statistics.gamma_method import MISSING, SIGNIFICANT, Estimate
 
 SATURATION = 12.0
@@ -18,19 +19,6 @@ _PAST_MINIMUM_DENSITY = 5.0
 _POOR_FIT = 0.01
 
 Results = Mapping[str, Estimate]
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One observable at rising μ ≥ 0."""
-
-    mu: Real
-    value: Real
-    error: Real
-    flags: tuple[frozenset[str], ...]
-
-    def doubts(self, points: Iterable[int]) -> frozenset[str]:
-        return frozenset().union(*(self.flags[point] for point in points))
 
 
 def curve(scan: Mapping[float, Results], name: str, odd: bool = False) -> Curve:

@@ -66,21 +66,28 @@ def _uncertain(label: str, unit: Estimate) -> str:
     return f"{label} (±{100 * unit.error / unit.value:.2g}%)" if unit.error > 0 else label
 
 
+def _scaling(factor: float) -> Any:
+    return lambda value: value * factor, lambda value: value / factor
+
+
 def add_unit_axes(axes: "Axes", units: Units, x: str, y: str) -> None:
     """Beside axes in lattice units that have their labels."""
-
-    def scaling(factor: float) -> Any:
-        return lambda value: value * factor, lambda value: value / factor
-
-    for name, label, make, side in (
+    sides: list[tuple[str, str, Any, str]] = [
         (x, axes.get_xlabel(), axes.secondary_xaxis, "top"),
         (y, axes.get_ylabel(), axes.secondary_yaxis, "right"),
-    ):
+    ]
+    for name, label, make, side in sides:
         if name in _DIMENSIONS:
             unit = units.in_mev(_ONE, _DIMENSIONS[name])
-            further = make(side, functions=scaling(factors(units)[name]))
+            further = make(side, functions=_scaling(factors(units)[name]))
             (further.set_xlabel if side == "top" else further.set_ylabel)(_uncertain(physical_label(name, label), unit))
     if x == "mu" and units.has_pion:
-        further = axes.secondary_xaxis("top", functions=scaling(1 / units.pion_mass.value))
+        further = axes.secondary_xaxis("top", functions=_scaling(1 / units.pion_mass.value))
         further.spines["top"].set_position(("outward", _SECOND_AXIS))
         further.set_xlabel(_uncertain(r"$\mu/m_\pi$", units.pion_mass))
+
+
+def add_mu_axis(axes: "Axes", units: Units, unit: float) -> None:
+    """In MeV, above an axis that shows aμ/`unit`."""
+    further = axes.secondary_xaxis("top", functions=_scaling(factors(units)["mu"] * unit))
+    further.set_xlabel(_uncertain(physical_label("mu", ""), units.in_mev(_ONE)))

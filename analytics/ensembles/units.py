@@ -1,7 +1,8 @@
 """Physical units: a lattice spacing and a pion mass, and the columns that they add to the tables of an analysis.
 
-An energy is (aE) ħc/a, and a density (a³n) (ħc/a)³. Errors are propagated to first order, with the spacing, the pion
-mass and the value itself taken as independent. The condensates would need renormalising, and are not converted.
+An energy is (aE) ħc/a, and a density (a³n) (ħc/a)³ and a pressure (a⁴p) (ħc/a)⁴. Errors are propagated to first order,
+with the spacing, the pion mass and the value itself taken as independent. The condensates would need renormalising, and
+are not converted.
 """
 
 import math
@@ -14,7 +15,8 @@ from ..statistics.gamma_method import MISSING, Estimate
 from .point import Point
 
 DENSITIES = ("isospin_density", "quark_density", "density_difference")
-_OF_A_ROW = ("ensemble_mu", "mu")
+PRESSURES = ("pressure", "energy_density")
+_OF_A_ROW = ("ensemble_mu", "mu", "onset_mu")
 _OF_A_SCAN = ("half_filling_mu", "sign_minimum_mu", "sign_minimum_mu_low", "sign_minimum_mu_high")
 # No observable of a user may replace one of these.
 UNIT_COLUMNS = (
@@ -77,6 +79,7 @@ def unit_columns(row: Mapping[str, Any], units: Units, with_pion: bool) -> dict[
     results = {"spacing": units.spacing, "temperature_mev": units.temperature(row["nt"])}
     results |= {f"{name}_mev": units.in_mev(mu) for name, mu in potentials.items()}
     results |= {f"{name}_mev3": units.in_mev(_stated(row, name), 3) for name in DENSITIES if name in row}
+    results |= {f"{name}_mev4": units.in_mev(_stated(row, name), 4) for name in PRESSURES if "onset_mu" in row}
     if with_pion:
         results |= {"pion_mass": units.pion_mass, "pion_mass_mev": units.in_mev(units.pion_mass)}
         results |= {f"{name}_over_pion_mass": times_power(mu, units.pion_mass, -1) for name, mu in potentials.items()}

@@ -19,7 +19,7 @@ from ...lattice.io.flow_tables import curves_of, largest_time
 from ...lattice.io.tables import Table, table_from_rows
 from ...lattice.runtime.checks import whole_number
 from ...lattice.runtime.errors import InputError
-from ..ensembles.analysis import FLAGS as CHAIN_FLAGS
+from ..ensembles.flags import FLAGS as CHAIN_FLAGS
 from ..ensembles.point import Point
 from ..statistics.gamma_method import MIN_INDEPENDENT, Estimate
 from .estimates import BOX_FRACTION, DEGREE, FINE_STEP, REFERENCE, FlowResults, Flows, best_flows, flow_results

@@ -32,6 +32,8 @@ ANALYSIS = {
     "table": table_sort("an analysis of ensembles", "lattice mu replicas acceptance plaquette_err"),
     "reweighted": table_sort("a table of reweighted results", "lattice mu ensemble_mu effective_samples"),
     "landmarks": table_sort("a table of analyze --landmarks", "lattice points half_filling_mu_err hole_charge"),
+    "extrapolated": table_sort("a table of analyze --extrapolated", "lattice mu pion_sources plaquette_err"),
+    "equation_of_state": table_sort("an equation of state", "lattice mu pressure_err sound_speed_squared"),
 }
 SCALE = table_sort("a table of flow --scale", "lattice fields flow_step t0_err w0_err")
 FIGURE = table_sort("the table of a figure of reproduce", "source order nf kappa beta nt volume mu")
@@ -40,7 +42,7 @@ FIGURE_PICTURE = picture_sort(
 )
 CLAIMS = table_sort("a table of claims", "figure claim quantity verdict")
 
-SCAN_TABLES = {"table": "analysis.csv", "reweighted": "reweighted.csv", "landmarks": "landmarks.csv"}
+SCAN_TABLES = {name: "analysis.csv" if name == "table" else f"{name}.csv" for name in ANALYSIS}
 SCAN_PLOTS = "plots"
 
 

@@ -35,6 +35,8 @@ _NUMBERS = (
 _WORDS = ("stage", "method", "no_source_flag", *(n for n, v in LATER_OF_THE_QUARKS.items() if isinstance(v, str)))
 _COLUMNS: dict[str, type] = {"trajectory": int, **dict.fromkeys(_WORDS, str), **dict.fromkeys(_NUMBERS, float)}
 _COLUMNS |= {name: float for name in LATER_OF_THE_QUARKS if name not in _WORDS}
+_COLUMNS |= {f"{name}{end}_err": float for name in _OF_THE_QUARKS for end in ("", "_no_source")}
+_COLUMNS |= {"pion_condensate_err": float}
 _STAGES = ("thermalize", "production", "retune")
 _SAME = 1e-6
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from denseqcd.analytics import analyze
-from denseqcd.analytics.ensembles.analysis import FLAGS
+from denseqcd.analytics.ensembles.flags import FLAGS
 from denseqcd.lattice import InputError, read_table, write_gauge, write_table
 from denseqcd.solvers import Chain
 from denseqcd.solvers.chains import chain_measurements

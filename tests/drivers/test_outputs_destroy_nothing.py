@@ -150,7 +150,7 @@ def test_each_table_of_version_1_has_its_one_sort():
         for path in (OLD / "outputs").iterdir()
     }
     assert all(len(fitting) == 1 and name.startswith(fitting[0]) for name, fitting in found.items()), found
-    assert {fitting[0] for fitting in found.values()} == set(by_prefix)
+    assert {fitting[0] for fitting in found.values()} == set(by_prefix) - {"extrapolated", "equation_of_state"}
 
 
 def test_csv_that_version_1_wrote_under_the_suffix_hdf5_opens_and_is_replaced():

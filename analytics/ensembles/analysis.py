@@ -24,7 +24,7 @@ from .own_observables import column_names
 from .point import Point
 from .scan_landmarks import Landmarks, find_landmarks
 from .units import UNIT_COLUMNS, Couplings, Units, couplings, unit_columns
-from .zero_source import SOURCE_COLUMNS, ZeroSource, extrapolate, source_groups, zero_source_notes
+from .zero_source import SOURCE_COLUMNS, ZeroSource, extrapolate, source_groups, zero_source_rows
 
 Rows = list[dict[str, Any]]
 
@@ -159,8 +159,7 @@ def analyze_ensembles(ensembles: Sequence[Ensemble], units: Mapping[Couplings, U
     analysed = {one.point: one for scan, _ in scans for one in scan}
     rows = {name: [row for _, scan in scans for row in scan[name]] for name in scans[0][1]}
     limits = tuple(extrapolate([analysed[point] for point in group], own) for group in groups)
-    notes += zero_source_notes(limits)
-    rows["extrapolated"] = [limit.row() for limit in limits]
+    rows["extrapolated"] = zero_source_rows(limits, notes)
     rows["equation_of_state"], of_the_matter = matter_rows(list(analysed.values()), limits)
     with_pion = any(one.has_pion for one in units.values())
     for row in (row for table in rows.values() for row in table if units):

@@ -17,6 +17,7 @@ from ..statistics.reweighting import flag_all, full_theory_means
 from .flags import OF_THE_LIMIT, flag_notes
 from .means import SPECTRAL, Analysed, Own, Results, improved_results, result_row
 from .point import Point
+from .scan_landmarks import find_landmarks
 
 SOURCE_COLUMNS = ("pion_sources", "pion_source_min", "pion_source_max")
 PLAIN, IMPROVED, FROM_SPECTRUM, FROM_SPECTRUM_IMPROVED = "plain", "improved", "πρ(0)", "πρ(0), improved"
@@ -47,9 +48,6 @@ class ZeroSource:
     counts: dict[str, Any]
     results: Results
     fits: dict[str, dict[str, Limit]]
-
-    def row(self) -> dict[str, Any]:
-        return result_row(self.point, self.counts, self.results) | {"beyond_sign_minimum": math.nan}
 
 
 def _best(fits: Iterable[Limit]) -> Estimate:
@@ -104,14 +102,15 @@ def extrapolate(group: Sequence[Analysed], own: Own) -> ZeroSource:
     return ZeroSource(replace(last.point, pion_source=0.0), counts, results, fits)
 
 
-def zero_source_notes(limits: Sequence[ZeroSource]) -> list[str]:
-    """Of the flags that the extrapolation adds."""
-    return [
-        note
-        for scan, group in groupby(limits, lambda limit: replace(limit.point, mu=0.0))
-        for note in flag_notes(
-            f"{scan.label(with_mu=False)}, extrapolated",
-            {f"{one.point.mu:g}": one.results for one in group},
-            OF_THE_LIMIT,
-        )
-    ]
+def zero_source_rows(limits: Sequence[ZeroSource], notes: list[str]) -> list[dict[str, Any]]:
+    """The notes are on the flags that the extrapolation adds."""
+    rows = []
+    for scan, members in groupby(limits, lambda limit: replace(limit.point, mu=0.0)):
+        group = list(members)
+        found = find_landmarks({one.point.mu: one.results for one in group}, scan.kappa, scan.lattice[3])
+        for one in group:
+            rows.append(result_row(one.point, one.counts, one.results))
+            rows[-1]["beyond_sign_minimum"] = found.beyond_minimum(one.point.mu)
+        labelled = {f"{one.point.mu:g}": one.results for one in group}
+        notes += flag_notes(f"{scan.label(with_mu=False)}, extrapolated", labelled, OF_THE_LIMIT)
+    return rows

@@ -32,7 +32,7 @@ _LANDMARKS = {
     "half_filling_mu": ("half filling", "at mu =", "densities on both sides of 6"),
     "sign_minimum_mu": ("first minimum of the sign", "at mu =", "a clear fall and rise of the sign below half filling"),
     "hole_charge": ("hole charge", "Q =", "two points at mu > -1.5 ln(2 kappa) with a density clearly below 12"),
-    "onset_mu": ("onset of pion condensation", "at mu =", "a pion condensate or a density clearly above zero"),
+    "onset_mu": ("onset of pion condensation", "at mu =", "a clear pion condensate, or a density if that is unknown"),
 }
 
 

@@ -81,7 +81,7 @@ def report(name, pulls):
 def test_static_quarks_have_their_exact_density_and_pressure():
     mu = np.array([0.5, 0.75, 0.95, 1.15, 1.35, 1.6, 2.0])
     words = f"{STATIC} --pion-source 0.04,0.08,0.14 --pion-source-on even --trajectories 200 --measure-every 1"
-    scan.main([*words.split(), "--mu", ",".join(map(str, mu)), "--save-every", "0", "--out", "s"])
+    scan.main(f"{words} --no-source-columns skip --mu {','.join(map(str, mu))} --save-every 0 --out s".split())
     limits, matter = read_table("s/extrapolated.csv"), read_table("s/equation_of_state.csv")
     fine = np.linspace(0, 2, 2001)
     density = analysis_plots.heavy_dense_curves(0.15, 4, 8, fine)["isospin_density"]
@@ -92,6 +92,7 @@ def test_static_quarks_have_their_exact_density_and_pressure():
         for index in range(len(mu)):
             assert_agrees(row_of(table, index), name, exact[name][index])
     assert limits["isospin_density_err"].max() < 0.1 and matter["pressure_err"][-1] < 0.02 * pressure[-1]
+    assert set(matter["density_from"]) == {"extrapolated"}
     assert all("warm" in flag for flag in matter["energy_density_flag"])
 
 

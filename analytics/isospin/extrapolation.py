@@ -87,7 +87,7 @@ class Extrapolation:
 
     def _terms(self, sources: Real, largest: float) -> Real:
         """1, u, u² and λ² as [variant, λ, term], each of them 1 at the `largest` λ."""
-        u = self._responses(sources) / np.maximum(self._responses(np.array([largest])), 1e-300)
+        u = self._responses(sources) / self._responses(np.array([largest]))
         return np.stack(np.broadcast_arrays(1.0, u, u**2, (sources / largest) ** 2), axis=-1)
 
     def limit(self, points: Points) -> Limit:

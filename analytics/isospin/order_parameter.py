@@ -25,6 +25,7 @@ _HEAVY_SHARE = 0.4
 # Likewise the logarithm of cφ²/b at the largest source, with its uncertainty. The series in φ is taken to converge.
 _SIXTH_ORDER = -1.5, 1.0
 _BOUNDS = ([-np.inf, -12, -2, -8], [np.inf, 9, 0.95, 3])  # of the parameters of `_scaled`
+_TINY = 0.02  # λΩ|φ|
 # With a smaller λΩπ the source does not align φ, and π says little about Σ.
 ALIGNED = 4.0
 
@@ -63,9 +64,10 @@ class Potential:
         return self._moments(sources)[0] + self.chi * sources
 
     def response(self, sources: Real) -> Real:
-        """u."""
-        squares = self._moments(np.append(0, sources))[1]
-        return squares[1:] - squares[0]
+        """u. At a tiny λ the difference would be lost to rounding, so it is scaled down from a larger one."""
+        at_zero = self._moments(np.zeros(1))[1][0]
+        resolved = np.maximum(sources, _TINY / (self.sites * math.sqrt(at_zero)))
+        return (self._moments(resolved)[1] - at_zero) * (sources / resolved) ** 2
 
 
 def _scaled(parameters: Real, source: float, condensate: float, sites: int) -> Potential:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import i0e, i1e
 
 from denseqcd.analytics.isospin.extrapolation import Extrapolation
@@ -150,3 +152,19 @@ def test_the_errors_of_the_spectral_condensate_cover_the_truth():
     rng = np.random.default_rng(4)
     spectra = (spectrum(rng, 100, 50, 2.0, 2000, 0.01, growth=rng.uniform(-3, 20)) for _ in range(200))
     assert_covers("πρ(0)", [pull(from_spectrum(values, 0.01, 2000), 2) for values in spectra])
+
+
+_NUMBERS = st.sampled_from([0.0, 1e-9, 0.01, 1.0, 1.01, 30.0, -2.0, np.nan])
+_ESTIMATES = st.builds(Estimate, _NUMBERS, st.sampled_from([0.0, 1e-6, 0.01, 5.0, np.nan]))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=60, deadline=None, derandomize=True, phases=["generate"])
+@given(
+    st.dictionaries(st.sampled_from([0.0, 1e-8, 0.01, 0.02, 0.05, 3.0]), st.tuples(_ESTIMATES, _ESTIMATES), min_size=2),
+    st.sampled_from([16, 10**7]),
+)
+def test_any_data_give_a_result_with_an_error_or_a_flag(points, sites):
+    extrapolation = Extrapolation({source: pair[0] for source, pair in points.items()}, sites)
+    for limit in (extrapolation.order_parameter(), extrapolation.limit({s: pair[1] for s, pair in points.items()})):
+        assert limit.estimate.flags or np.isfinite(limit.estimate.value + limit.estimate.error) or 0 in points

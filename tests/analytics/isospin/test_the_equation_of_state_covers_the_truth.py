@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from denseqcd.analytics.ensembles.analysis_plots import heavy_dense_curves
 from denseqcd.analytics.isospin.chiral import chiral_curves
@@ -95,3 +97,18 @@ def test_errors_cover_the_truth_on_uneven_scans(models, model, start, end):
                     pulls.setdefault(name, []).append((estimate.value - truth(name, at)) / estimate.error)
     for name, values in pulls.items():
         assert_covers(f"{model}, {name}", values)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(
+    st.dictionaries(
+        st.sampled_from([1e-6, 0.1, 0.2, 0.2001, 0.5, 1.0, 5.0]), st.sampled_from([0, -1e-3, 1e-9, 1, 2, 12]), min_size=1
+    ),
+    st.sampled_from([0, 1e-3, 3.0]),
+)
+def test_any_densities_give_results_with_an_error_or_a_flag(points, error):
+    density = curve(sorted(points), [float(points[mu]) for mu in sorted(points)], error)
+    start = onset(density, 2)
+    results = [start, *(e for state in equation_of_state(density, 8, start.value) for e in vars(state).values())]
+    assert all(e.flags or np.isfinite(e.value + e.error) for e in results)

@@ -9,7 +9,10 @@ from denseqcd.drivers._cli.output import deliver
 from denseqcd.drivers._cli.program import run
 
 # Each is a module of _benchmarks/ with `add_options(parser)` and a collective `measure(options)`.
-BENCHMARKS = ("hopping", "cg", "flow", "trajectory", "scaling", "machine", "exact", "mean-field", "effective")
+BENCHMARKS = (
+    *("hopping", "cg", "singular-values", "flow", "trajectory", "scaling"),
+    *("machine", "exact", "mean-field", "effective"),
+)
 
 
 def main(words: Sequence[str]) -> None:

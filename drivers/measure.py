@@ -13,13 +13,17 @@ from denseqcd.drivers._cli.physics_options import add_valence_options
 from denseqcd.drivers._cli.program import run
 from denseqcd.drivers._reports.field_progress import FieldProgress
 from denseqcd.lattice.geometry.lattice import parse_shape
+from denseqcd.lattice.io.run_rows import singular_value_names
 from denseqcd.lattice.io.tables import Table
 from denseqcd.lattice.runtime.errors import InputError
 from denseqcd.solvers.batch.many_fields import measure_fields, pion_correlators
 from denseqcd.solvers.batch.measure_tasks import KEPT, MEASURE
 from denseqcd.solvers.observables.columns import METHODS, NO_SOURCE, NO_SOURCE_CHOICES, NO_SOURCE_FLAG, NOISE_VECTORS
 
-_FOR_MEASUREMENTS = ("method", "determinant_only", "noise_vectors", "no_source_columns", "seed")
+_FOR_MEASUREMENTS = (
+    *("method", "determinant_only", "noise_vectors", "no_source_columns", "seed"),
+    *("singular_values", "weight_from"),
+)
 _FOR_CORRELATORS = ("source_site", "average")
 
 
@@ -57,6 +61,14 @@ def _parser() -> Parser:
     )
     add("--seed", type=int, metavar="N", help="the seed of the noise vectors; each field gets its own (default: 0)")
     add("--max-iterations", type=argument(number), metavar="N", help="the largest number of iterations of one solve")
+    add = parser.add_argument_group("further columns").add_argument
+    add("--singular-values", type=int, metavar="N", help="add the N lowest singular values of the Dirac operator")
+    add(
+        "--weight-from",
+        type=argument(number),
+        metavar="L",
+        help="add log_weight_ratio, the logarithm of the weight that leads from the pion source L to --pion-source",
+    )
     add = parser.add_argument_group("pion correlator").add_argument
     add(
         "--pion-correlator",
@@ -78,8 +90,11 @@ def _check(options: argparse.Namespace) -> None:
 
 def _main_columns(table: Table) -> Table:
     """Without the columns that say nothing here, or that only an analysis needs."""
+    hidden = singular_value_names(table)[1:-1]
 
     def is_shown(name: str, values: np.ndarray) -> bool:
+        if name in hidden:
+            return False
         if name == NO_SOURCE_FLAG:
             return bool(np.any(values == "failed"))
         if name.endswith(("_noise", "noise_vectors")) or NO_SOURCE in name or name.startswith("polyakov"):

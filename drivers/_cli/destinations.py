@@ -23,6 +23,7 @@ BENCHMARK = table_sort(
     "a table of benchmark",
     "lattice ranks grid isa",
     "ranks isa peak_gflops_per_rank",
+    "ranks count products seconds",
     "lattice seconds peak_gigabytes",
     "ranks points cpu_seconds_per_point",
     "order microseconds_per_site",

@@ -26,11 +26,14 @@ _OF_THE_QUARKS = (
     "condensate",
     "isospin_condensate",
 )
+# The source λ, and ln W(the row's source)/W(λ) with its error.
+WEIGHT_RATIO = ("weight_from", "log_weight_ratio", "log_weight_ratio_err")
+_SINGULAR_VALUE = "singular_value_"
 _NUMBERS = (
     *("accepted", "dH", "kappa", "kappa_spatial", "mu", "pion_source", *OF_THE_FIELD),
     *("log_abs_det", "det_phase", "log_source_weight", "pion_condensate", *_OF_THE_QUARKS),
     *(f"{name}_no_source" for name in _OF_THE_QUARKS),
-    *("isospin_density_noise", "isospin_density_no_source_noise"),
+    *("isospin_density_noise", "isospin_density_no_source_noise", *WEIGHT_RATIO),
 )
 _WORDS = ("stage", "method", "no_source_flag", *(n for n, v in LATER_OF_THE_QUARKS.items() if isinstance(v, str)))
 _COLUMNS: dict[str, type] = {"trajectory": int, **dict.fromkeys(_WORDS, str), **dict.fromkeys(_NUMBERS, float)}
@@ -54,6 +57,27 @@ def is_observable_name(name: object) -> bool:
     return isinstance(name, str) and bool(re.fullmatch(pattern, name, re.ASCII)) and not looks_numeric(name)
 
 
+def singular_value_name(number: int) -> str:
+    """The lowest value has the number 1."""
+    return f"{_SINGULAR_VALUE}{number}"
+
+
+def singular_value_names(columns: Iterable[str]) -> list[str]:
+    """Those among these names, in rising order."""
+    names = [name for name in columns if re.fullmatch(_SINGULAR_VALUE + "[1-9][0-9]*", name)]
+    return sorted(names, key=lambda name: (len(name), name))
+
+
+def read_measured(path: Path, growing: bool, expected: Mapping[str, type]) -> Table:
+    """`read_table`, which also expects numbers as singular values. A table that does not exist is {}."""
+    if not path.exists():
+        return {}
+    table = read_table(path, growing=growing, expected=expected)
+    if doubtful := [name for name in singular_value_names(table) if table[name].dtype.kind != "f"]:
+        return read_table(path, growing=growing, expected={**expected, **dict.fromkeys(doubtful, float)})
+    return table
+
+
 def length(table: Table) -> int:
     return len(table.get("trajectory", ()))
 
@@ -64,7 +88,7 @@ def select(table: Table, rows: Any) -> Table:
 
 def read_rows(path: Path, needed: Iterable[str] = ()) -> Table:
     """The columns of a table by trajectory that an analysis uses, or {} if it has no rows yet."""
-    table = read_table(path, growing=True, expected=_COLUMNS) if path.exists() else {}
+    table = read_measured(path, True, _COLUMNS)
     if not any(map(len, table.values())):
         return {}
     for name in ("trajectory", *needed):
@@ -72,7 +96,8 @@ def read_rows(path: Path, needed: Iterable[str] = ()) -> Table:
             raise InputError(f"{path} has no column {name}")
         if _COLUMNS[name] is float and not (finite := np.isfinite(table[name])).all():
             raise InputError(f"{path}: the {name} of trajectory {table['trajectory'][~finite][0]} is not finite")
-    return {name: np.char.lower(v) if name in _WORDS else v for name, v in table.items() if name in _COLUMNS}
+    used = {*_COLUMNS, *singular_value_names(table)}
+    return {name: np.char.lower(v) if name in _WORDS else v for name, v in table.items() if name in used}
 
 
 def once(table: Table) -> Table:

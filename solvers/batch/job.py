@@ -109,7 +109,8 @@ class Job(ABC, Generic[T]):
                 journal.claim()
             for note in notes:
                 warnings.warn(note, stacklevel=1)
-            return sum(point in results for task, results in zip(tasks, known, strict=True) for point in task.points)
+            earlier = zip(tasks, known, strict=True)
+            return sum(at in one and task.is_complete(one[at].rows) for task, one in earlier for at in task.points)
 
         kept = tuple(keeper / self.kept for keeper in keepers(tasks))
         state = Progress(0, sum(len(task.points) for task in tasks), on_root(comm, begin), kept)

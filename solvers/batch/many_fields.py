@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,7 +20,9 @@ from ...lattice.geometry.lattice import parse_shape
 from ...lattice.geometry.rank_grid import shape_text
 from ...lattice.io.files.paths import PathLike, as_file_path
 from ...lattice.io.tables import Table, table_from_rows
+from ...lattice.runtime.memory import require_memory
 from ...lattice.runtime.parallel import on_all
+from ..linear.singular_values import memory_needed
 from ..observables.columns import NO_SOURCE_FLAG
 from ..observables.measurement import check_fits
 from .job import Job, Progress, keepers
@@ -54,6 +57,13 @@ class _Measure(Job[MeasureTask]):
         node.Free()
         for shape, request in dict.fromkeys((task.header.shape, task.request) for task in exact.values()):
             on_all(world, partial(check_fits, shape, request, busy))
+        for shape, count, alone in dict.fromkeys(
+            (task.header.shape, task.request.singular_values, index in exact) for index, task in enumerate(tasks)
+        ):
+            if count:
+                takes_part = not alone or world.rank < len(portions)
+                needed = takes_part * memory_needed(shape, count, 1 if alone else world.size)
+                require_memory(world, needed, f"finding {count} singular values")
         return portions
 
     def key(self, task: MeasureTask) -> str:
@@ -72,7 +82,10 @@ class _Measure(Job[MeasureTask]):
         if failed := sum(rows[0].get(NO_SOURCE_FLAG) == "failed" for _, rows in points):
             message = f"the _no_source columns failed, and are NaN, in {failed} of {len(points)} rows"
             warnings.warn(message, stacklevel=1)
-        return table_from_rows(as_stored_rows(row for _, rows in points for row in rows))
+        # Runs may differ in their number of singular values.
+        optional = max((task.request.optional_columns for task in tasks), key=len)
+        rows = [row | {name: row.get(name, math.nan) for name in optional} for _, rows in points for row in rows]
+        return table_from_rows(as_stored_rows(rows))
 
     def comment(self, table: Table) -> None:
         if lost := np.isnan(table.get("pion_correlator", ())).sum():
@@ -99,6 +112,8 @@ def measure_fields(
     determinant_only: bool = False,
     no_source_columns: str | None = None,
     max_iterations: int | None = None,
+    singular_values: int | None = None,
+    weight_from: float | None = None,
     lattice: str | Sequence[int] | None = None,
     out: PathLike | None = None,
     comm: MPI.Intracomm | None = None,
@@ -109,7 +124,7 @@ def measure_fields(
 
     Omitted settings are taken from the run. Without `kappa`, a file of denseqcd is measured at its own parameters.
     `lattice` is for files that do not store their size. The rows of a run are also added to its measurements_mu.csv,
-    and rows that the run has already are not computed again.
+    and rows that the run has already are not computed again. `singular_values` and `weight_from` add columns to them.
 
     The table is written to `out`, if that is given. With `out` or a run, the same call continues interrupted work.
     `progress` is called on rank 0 with an object that has the numbers `done` and `total`.
@@ -125,6 +140,8 @@ def measure_fields(
         seed=seed,
         determinant_only=determinant_only,
         no_source_columns=no_source_columns,
+        singular_values=singular_values,
+        weight_from=weight_from,
         max_iterations=max_iterations,
         lattice=None if lattice is None else parse_shape(lattice),
     )

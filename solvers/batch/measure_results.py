@@ -16,8 +16,18 @@ import numpy as np
 
 from ...lattice.fields.physics import LATER_OF_THE_QUARKS, as_stored_rows
 from ...lattice.io.files.locks import updating
-from ...lattice.io.run_rows import OF_THE_FIELD, close, has_effect, match, read_history, trajectories_text
-from ...lattice.io.tables import Table, read_table, table_from_rows, write_table
+from ...lattice.io.run_rows import (
+    OF_THE_FIELD,
+    WEIGHT_RATIO,
+    close,
+    has_effect,
+    match,
+    read_history,
+    read_measured,
+    singular_value_names,
+    trajectories_text,
+)
+from ...lattice.io.tables import Table, table_from_rows, write_table
 from ...lattice.runtime.errors import InputError
 from ..observables.columns import NO_SOURCE, NO_SOURCE_FLAG
 from ..observables.measurement import ROW, Row
@@ -37,7 +47,7 @@ def _flagged(row: Row) -> Row:
 
 def _rows(path: Path) -> list[Row]:
     """The rows of a table of measurements, with the default of a later parameter and NaN for a result that it lacks."""
-    table = read_table(path, growing=path.name == MEASUREMENTS, expected=_TYPES) if path.exists() else {}
+    table = read_measured(path, path.name == MEASUREMENTS, _TYPES | dict.fromkeys(WEIGHT_RATIO, float))
     if not any(map(len, table.values())):
         return []
     for name in ("trajectory", "method", "mu", "pion_source"):
@@ -50,8 +60,8 @@ def _rows(path: Path) -> list[Row]:
 
 
 def _answers(row: Row, task: MeasureTask) -> bool:
-    request, method = task.request, task.method
-    wanted = {name: getattr(request, name) for name in (*FIXED_IN_A_RUN, "pion_source")}
+    request, method, quarks = task.request, task.method, task.request.quarks()
+    wanted = {name: getattr(quarks, name) for name in (*FIXED_IN_A_RUN, "pion_source")}
     wanted |= {"method": method, "noise_vectors": 0 if method == "exact" else request.noise_vectors}
     needed = [] if request.determinant_only else ["condensate", "pion_condensate"]
     needed += ["log_abs_det"] if method == "exact" else []
@@ -63,9 +73,22 @@ def _answers(row: Row, task: MeasureTask) -> bool:
     )
 
 
-def _as_asked(row: Row, task: MeasureTask) -> Row:
-    """What a new measurement would give, from a row that may have more."""
+def _optional(row: Row) -> Row:
+    """The optional columns that have a value."""
+    return {n: row[n] for n in (*WEIGHT_RATIO, *singular_value_names(row)) if math.isfinite(row.get(n, math.nan))}
+
+
+def _as_asked(row: Row, task: MeasureTask, alike: Sequence[Row]) -> Row:
+    """What a new measurement would give, from a row that may have more, or lack optional columns.
+
+    Those may be in another of the rows `alike`, which have the same trajectory, quarks and method.
+    """
+    optional: Row = {}
+    for other in alike:
+        if other["mu"] == row["mu"] and same_field(other["plaquette"], row["plaquette"]):
+            optional |= _optional(other)
     row = {name: row[name] for name in (*ROW, *LATER_OF_THE_QUARKS)}
+    row |= {name: optional[name] for name in task.request.optional_columns if name in optional}
     if task.request.skips_no_source:
         row |= {name: math.nan for name in ROW if NO_SOURCE in name} | {NO_SOURCE_FLAG: "skipped"}
     return row
@@ -83,8 +106,9 @@ def known_results(tasks: Sequence[MeasureTask], journaled: defaultdict[str, Know
             tabled[folder, row["trajectory"]].append(row)
     known = []
     for task in tasks:
-        rows = (row for row in tabled[task.keeper, task.labels.get("trajectory")] if _answers(row, task))
-        results = {row["mu"]: Result(row["plaquette"], [_as_asked(row, task)]) for row in rows}
+        rows = tabled[task.keeper, task.labels.get("trajectory")]
+        answers = [row for row in rows if _answers(row, task)]
+        results = {row["mu"]: Result(row["plaquette"], [_as_asked(row, task, answers)]) for row in answers}
         known.append(in_journal(task.identity([{NO_SOURCE_FLAG: "failed"}])) | results | in_journal(task.identity()))
     return known
 
@@ -99,6 +123,14 @@ def _is_better(old: Row, new: Row) -> bool:
         return _is_final(old)
     alike = all(old[name] == new[name] for name in ("method", "noise_vectors"))
     return alike and old[NO_SOURCE_FLAG] == "ok" and new[NO_SOURCE_FLAG] != "ok"
+
+
+def _with_optional(old: Row, new: Row) -> Row:
+    """An estimate does not replace the exact weight from the same source."""
+    added = _optional(new)
+    if old.get("log_weight_ratio_err") == 0 and old.get("weight_from") == added.get("weight_from"):
+        added = {name: value for name, value in added.items() if name not in WEIGHT_RATIO}
+    return old | added
 
 
 def _without_foreign_rows(folder: Path, rows: list[Row], history: Table) -> list[Row]:
@@ -146,4 +178,6 @@ def keep(folder: Path, rows: Iterable[Row]) -> None:
             old = merged.get(point(row))
             if not (old and _is_better(old, row) and same_field(old["plaquette"], row["plaquette"])):
                 merged[point(row)] = (old or blank) | {name: (LATER_OF_THE_QUARKS | row)[name] for name in _TYPES}
-        write_table(folder / KEPT, table_from_rows(as_stored_rows(merged[key] for key in sorted(merged))))
+            merged[point(row)] = _with_optional(merged[point(row)], row)
+        columns = dict.fromkeys((name for row in merged.values() for name in row), math.nan)
+        write_table(folder / KEPT, table_from_rows(as_stored_rows(columns | merged[key] for key in sorted(merged))))

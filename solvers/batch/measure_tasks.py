@@ -26,7 +26,17 @@ from ...lattice.runtime.errors import InputError
 from ..chains.chain_measurements import chain_noise, chain_request
 from ..observables.columns import NO_SOURCE_FLAG, Request
 from ..observables.hadrons.sources import check_site
-from ..observables.measurement import Row, checked_mus, chosen_method, coupling_columns, fingerprint, measure_rows
+from ..observables.measurement import (
+    Row,
+    checked_mus,
+    chosen_method,
+    coupling_columns,
+    fingerprint,
+    lacks_singular_values,
+    lacks_weight,
+    measure_rows,
+    with_optional_columns,
+)
 from ..observables.pion import correlator_table
 from ..parameters import resolved
 from .saved_fields import StoredField, stored_fields
@@ -57,6 +67,8 @@ class Options:
     no_source_columns: str | None = None
     seed: int | None = None
     max_iterations: int | None = None
+    singular_values: int | None = None
+    weight_from: float | None = None
     source_site: Sequence[int] | None = None  # given only for the pion correlator
     lattice: Shape | None = None
 
@@ -92,8 +104,16 @@ class MeasureTask(Task):
         if self.source_site:
             yield from (self._correlator_rows(field, mu) for mu in points)
         else:
-            noise = self.noise or Noise(self.seed, stream=fingerprint(field))
-            yield from ([row] for row in measure_rows(field, self.request, points, noise))
+            yield from ([row] for row in measure_rows(field, self.request, points, self._noise_on(field)))
+
+    def _noise_on(self, field: GaugeField) -> Noise:
+        return self.noise or Noise(self.seed, stream=fingerprint(field))
+
+    def is_complete(self, rows: Sequence[Row]) -> bool:
+        return not any(lacks_singular_values(self.request, row) or lacks_weight(self.request, row) for row in rows)
+
+    def completed(self, field: GaugeField, rows: Sequence[Row]) -> list[Row]:
+        return [with_optional_columns(field, self.request, row, self._noise_on(field)) for row in rows]
 
 
 def _request(options: Options, defaults: Mapping[str, Any]) -> Request:
@@ -106,7 +126,7 @@ def _request(options: Options, defaults: Mapping[str, Any]) -> Request:
     values |= checked({name: values[name] for name in OF_THE_QUARKS if name in values})
     if "stout_rho" in options.quarks:
         warn_of_idle_smearing([values])
-    values = settled(values)
+    values = settled(values) | {"pion_source_on": values["pion_source_on"]}  # the request knows if that is idle
     if options.method is None and options.determinant_only:
         values["method"] = "exact"
     if options.no_source_columns is None and options.determinant_only:  # its densities are among these columns
@@ -170,7 +190,7 @@ def _run_tasks(
     assert folder and parameters
     own, plain = chain_request(parameters), plain_tasks(options, fields, notes)
     request = plain[0].request
-    at_this_source = dataclasses.replace(own, pion_source=request.pion_source)
+    at_this_source = dataclasses.replace(own, pion_source=request.pion_source, weight_from=request.weight_from)
     other = [name for name in (*FIXED_IN_A_RUN, "boundary") if getattr(request, name) != getattr(at_this_source, name)]
     keeper = None
     if options.source_site is not None:

@@ -1,4 +1,4 @@
-"""The work on one field, and its results in the journal. Only `Task.rows` communicates.
+"""The work on one field, and its results in the journal. Only `Task.rows` and `Task.completed` communicate.
 
 A result is the rows of one field at one point, with what tells that field from others. It is only taken in place of
 new work if all settings are the same, and if the file still holds that field.
@@ -37,6 +37,14 @@ class Task(ABC):
     @abstractmethod
     def rows(self, field: GaugeField, points: Sequence[float]) -> Iterator[list[Row]]:
         """The rows of each point in turn, as JSON data. It may change the field. Collective."""
+
+    def is_complete(self, rows: Sequence[Row]) -> bool:
+        """Whether the earlier rows of a point have all that this task asks for."""
+        return True
+
+    def completed(self, field: GaugeField, rows: Sequence[Row]) -> list[Row]:
+        """Such rows, with what they lack. Collective."""
+        return list(rows)
 
     def identity(self, rows: Sequence[Row] = ()) -> str:
         return f"({str(self.header.path.resolve())!r}, {self.settings(rows)})"

@@ -80,12 +80,13 @@ class Work:
         results = {at: known[at] for at in task.points if at in known and known[at].is_of(plaquette, loop, links)}
         missing = sorted(set(task.points) - set(results))
         new_rows = task.rows(field, missing)
-        for point in missing:
+        for point in sorted(at for at in task.points if at in missing or not task.is_complete(results[at].rows)):
             if reason := self._stop.reason(field.lattice.comm):
                 raise StoppedError(f"stopped by {reason}; give the same command again to continue")
             start = time.monotonic()
             try:
-                results[point] = Result(plaquette, next(new_rows), links)
+                rows = next(new_rows) if point in missing else task.completed(field, results[point].rows)
+                results[point] = Result(plaquette, rows, links)
             except RunError as error:
                 raise type(error)(f"{task.header.path}: {error}") from error
             self._stop.watch.took("trajectory", time.monotonic() - start)  # the watch's name for a piece of work

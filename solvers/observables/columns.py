@@ -1,18 +1,23 @@
 """What a measurement is asked for, and the columns that it returns. They are the same for every method."""
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
-from ...lattice.fields.physics import Quarks
+from ...lattice.fields.physics import DEFINITIONS, Quarks
+from ...lattice.io.run_rows import WEIGHT_RATIO, singular_value_name
 from ...lattice.runtime.checks import one_of, whole_number
 from ...lattice.runtime.errors import InputError
 from ..linear.cg import MAX_ITERATIONS
+from ..linear.singular_values import check_count
 
 METHODS = ("auto", "exact", "stochastic")
 NO_SOURCE_CHOICES = ("measure", "skip")
 NOISE_VECTORS = 16
 # The error of the local variance needs two vectors after one is left out.
 NOISE_VECTOR_RANGE = (3, 100_000)
+MOST_SINGULAR_VALUES = 5000
+_LEAST_SOURCE = 1e-8  # below it, λ² is lost in the rounding of D†D
 
 # Traces of the propagator of the theory with the pion source. With the suffix, they are those of D⁻¹.
 TRACES = ("isospin_density", "quark_density_im", "isospin_density_local_variance", "condensate", "isospin_condensate")
@@ -40,10 +45,20 @@ class Request(Quarks):
     determinant_only: bool = False
     max_iterations: int = MAX_ITERATIONS
     no_source_columns: str = "measure"
+    singular_values: int = 0
+    weight_from: float = 0.0  # the source that the weight ratio starts from; 0 asks for no ratio
 
     def __post_init__(self) -> None:
+        sites = self.pion_source_on
         super().__post_init__()
+        if weight_from := DEFINITIONS["pion_source"].checked("weight_from", self.weight_from):
+            # The sites of the source then matter also at pion_source = 0.
+            object.__setattr__(self, "pion_source_on", DEFINITIONS["pion_source_on"].checked("pion_source_on", sites))
+        if weight_from and weight_from < _LEAST_SOURCE:
+            raise InputError(f"weight_from is {weight_from}, but must be at least {_LEAST_SOURCE}")
         checked = {
+            "weight_from": weight_from,
+            "singular_values": whole_number("singular_values", self.singular_values, 0, MOST_SINGULAR_VALUES),
             "method": one_of("method", self.method, METHODS),
             "noise_vectors": whole_number("noise_vectors", self.noise_vectors, *NOISE_VECTOR_RANGE),
             "max_iterations": whole_number("max_iterations", self.max_iterations, 1, 10**9),
@@ -58,6 +73,21 @@ class Request(Quarks):
         values = {field.name: getattr(self, field.name) for field in fields(Quarks)}
         values["mu"] = mu
         return Quarks(**values)
+
+    def reference(self, mu: float = 0.0) -> Quarks:
+        """The quarks with the source `weight_from`."""
+        return replace(self.quarks(mu), pion_source=self.weight_from, pion_source_on=self.pion_source_on)
+
+    def check_lattice(self, shape: Sequence[int]) -> None:
+        super().check_lattice(shape)
+        self.reference().check_lattice(shape)
+        check_count(self.singular_values, shape)
+
+    @property
+    def optional_columns(self) -> list[str]:
+        """Those that it asks for beside COLUMNS."""
+        values = map(singular_value_name, range(1, self.singular_values + 1))
+        return [*(WEIGHT_RATIO if self.weight_from else ()), *values]
 
     @property
     def skips_no_source(self) -> bool:

@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from ...lattice.fields.physics import Quarks
 from ...lattice.geometry.rank_grid import shape_text
 from ...lattice.runtime.errors import InputError, RunError
 from ...lattice.runtime.memory import available_memory, size_text
@@ -16,7 +18,7 @@ from ..determinants.dense import Matrix, adjoint
 from ..determinants.reduction import Reduction
 from ..determinants.source_determinant import SourceTraces, source_traces
 from ..determinants.static_determinant import StaticSpectrum
-from ..determinants.time_slices import Traces, cut_into_slices
+from ..determinants.time_slices import TimeSlice, Traces, cut_into_slices
 from .columns import ERRORS, TRACES, Request, Values, complete
 
 
@@ -87,6 +89,25 @@ def _hermitian_matrices(reals: NDArray[np.float64]) -> Matrix:
     return upper + adjoint(upper) + planes[..., :3, None] * np.eye(3)
 
 
+def _sliced(
+    links: Matrix, quarks: Quarks, field_strength: NDArray[np.float64] | None
+) -> tuple[list[TimeSlice], sparse.csr_array]:
+    return cut_into_slices(links, quarks, None if field_strength is None else _hermitian_matrices(field_strength))
+
+
+def _parity(links: Matrix) -> NDArray[np.intp]:
+    """x + y + z for the sites of a time slice."""
+    return np.indices(links.shape[1:4]).sum(axis=0).ravel()
+
+
+def log_source_determinant(links: Matrix, quarks: Quarks, field_strength: NDArray[np.float64] | None = None) -> float:
+    """ln W of quarks with a pion source, from the arguments of `ExactField`."""
+    with one_thread():
+        if not quarks.kappa_spatial:
+            return StaticSpectrum(links[..., -1, :, :], quarks).with_source(quarks).log_det
+        return source_traces(*_sliced(links, quarks, field_strength), quarks, _parity(links)).log_det
+
+
 class ExactField:
     """One field, decomposed once for any μ.
 
@@ -98,9 +119,8 @@ class ExactField:
         self._request, self._volume = request, math.prod(links.shape[:4])
         self._solver: Reduction | StaticSpectrum
         if request.kappa_spatial:
-            strength = None if field_strength is None else _hermitian_matrices(field_strength)
-            self._slices, self._closing = cut_into_slices(links, request.quarks(), strength)
-            self._parity = np.indices(links.shape[1:4]).sum(axis=0).ravel()
+            self._slices, self._closing = _sliced(links, request.quarks(), field_strength)
+            self._parity = _parity(links)
             longer = request.pion_source > 0 and not request.determinant_only
             self._solver = Reduction(self._slices, self._closing, request.kappa, longer)
         else:

@@ -18,21 +18,26 @@ from numpy.typing import ArrayLike, NDArray
 from ...lattice.fields.gauge import GaugeField
 from ...lattice.fields.physics import DEFINITIONS, Quarks, later_values
 from ...lattice.fields.stout import smeared
+from ...lattice.fields.wilson import WilsonOperator
 from ...lattice.geometry.noise import Noise
 from ...lattice.io.gauge import checksums
+from ...lattice.io.run_rows import WEIGHT_RATIO, close, singular_value_name
 from ...lattice.io.tables import Table, table_from_rows
 from ...lattice.runtime.checks import whole_number
 from ...lattice.runtime.errors import InputError
 from ...lattice.runtime.job import RankWarning
 from ...lattice.runtime.parallel import from_all, on_all, on_root
 from ..linear.cg import MAX_ITERATIONS
+from ..linear.singular_values import Eigensolver
 from .columns import COLUMNS, NO_SOURCE_FLAG, NOISE_VECTORS, Request, Values, no_source_flag
 from .measuring_ranks import measuring_ranks
+from .source_weight import stochastic_log_ratio
 from .stochastic import StochasticField
 
 Row = dict[str, Any]
 _OF_THE_FIELD = ("method", "kappa", "kappa_spatial", "mu", "pion_source", "plaquette", "polyakov_re", "polyakov_im")
-# A row also has each later parameter of its quarks that is not at its default.
+# A row also has each later parameter of its quarks that is not at its default, and the `optional_columns` of its
+# request. Those can be added to a finished row.
 ROW = (*_OF_THE_FIELD, *COLUMNS, "noise_vectors", NO_SOURCE_FLAG)
 
 # `auto` is exact while V² nt, which memory follows, is at most that of 6³ × 4, and for static quarks up to 32⁴.
@@ -106,6 +111,56 @@ def _shared_exact_values(field: GaugeField, request: Request, mus: Sequence[floa
         yield from (results[rank] for rank in ranks[: len(mus) - first])
 
 
+def _exact_log_ratio(field: GaugeField, request: Request, row: Row) -> float:
+    whole, mu = links_on_rank(field, request, 0), row["mu"]
+
+    def log_ratio() -> float:
+        from .exact import log_source_determinant
+
+        assert whole
+        here = 2 * row["log_abs_det"] - row["log_source_weight"]
+        if math.isnan(here):
+            here = log_source_determinant(whole.links, request.quarks(mu), whole.field_strength)
+        return float(here - log_source_determinant(whole.links, request.reference(mu), whole.field_strength))
+
+    return on_root(field.lattice.comm, log_ratio)
+
+
+def singular_value_columns(field: GaugeField, request: Request, mu: float) -> Values:
+    if not request.singular_values:
+        return {}
+    solver = Eigensolver(WilsonOperator.of(field, request.quarks(mu)), request.max_iterations)
+    values = solver.lowest(request.singular_values).tolist()
+    return {singular_value_name(number): value for number, value in enumerate(values, 1)}
+
+
+def lacks_singular_values(request: Request, row: Row) -> bool:
+    names = map(singular_value_name, range(1, request.singular_values + 1))
+    return not all(math.isfinite(row.get(name, math.nan)) for name in names)
+
+
+def lacks_weight(request: Request, row: Row) -> bool:
+    """An estimate does not count in a row of the exact method."""
+    source, ratio, error = (row.get(name, math.nan) for name in WEIGHT_RATIO)
+    is_there = close(source, request.weight_from) and math.isfinite(ratio + error)
+    return bool(request.weight_from) and not (is_there and (row["method"] != "exact" or error == 0))
+
+
+def with_optional_columns(field: GaugeField, request: Request, row: Row, noise: Noise) -> Row:
+    """`row`, of this field, and after it the optional columns. Only those that it lacks are computed."""
+    found = dict(row)
+    if lacks_weight(request, row):
+        if row["method"] == "exact":
+            ratio = _exact_log_ratio(field, request, row), 0.0
+        else:
+            ratio = stochastic_log_ratio(field, request, row["mu"], noise)
+        found |= zip(WEIGHT_RATIO, (request.weight_from, *ratio), strict=True)
+    if lacks_singular_values(request, row):
+        found |= singular_value_columns(field, request, row["mu"])
+    optional = {name: found.pop(name) for name in request.optional_columns}
+    return found | optional
+
+
 def _failure_text(request: Request, method: str, mu: float) -> str:
     if method == "exact":
         lost, cause = "the determinant and the _no_source columns", "is singular, or nearly so"
@@ -162,7 +217,7 @@ def measure_rows(
     else:
         results = (StochasticField(field, request, mu).values(noise) for mu in mus)
     for mu, values in zip(mus, results, strict=True):
-        yield maker.row(mu, values)
+        yield with_optional_columns(field, request, maker.row(mu, values), noise)
 
 
 def measure(
@@ -183,6 +238,8 @@ def measure(
     determinant_only: bool = False,
     no_source_columns: str = "measure",
     max_iterations: int = MAX_ITERATIONS,
+    singular_values: int = 0,
+    weight_from: float = 0.0,
 ) -> Table:
     """The determinant, densities and condensates on one field, as a table with a row for each `mu`. Collective.
 
@@ -195,6 +252,9 @@ def measure(
     `pion_source_on="even"` puts twice the pion source on the even sites, and none on the odd ones.
     With a pion source, `no_source_columns="skip"` leaves out the columns `NAME_no_source`. If they cannot be computed,
     there is a warning. In both cases they are NaN, and the column `no_source_flag` says why.
+
+    `singular_values=N` adds the N lowest singular values of D, as `singular_value_1` and so on. `weight_from=λ` adds
+    `log_weight_ratio`, which is ln W(`pion_source`)/W(λ) for the weight W of the quarks.
     """
     request = Request(
         kappa=kappa,
@@ -210,6 +270,8 @@ def measure(
         determinant_only=determinant_only,
         no_source_columns=no_source_columns,
         max_iterations=max_iterations,
+        singular_values=singular_values,
+        weight_from=weight_from,
     )
     request.check_lattice(field.lattice.shape)
     mus, noise = checked_mus(mu), Noise(whole_number("seed", seed, 0, 2**64 - 1), stream=fingerprint(field))

@@ -45,7 +45,7 @@ def _figure(width: float, height: float, point: Point, without: Sequence[str]) -
 
     figure = Figure(figsize=(width, height), layout="constrained")
     names = [name for name in point.values() if name not in without]
-    figure.suptitle(caption({n: v for n, v in point.columns().items() if n in PHYSICS}, names), wrap=True)
+    figure.suptitle(caption({n: v for n, v in point.columns().items() if n in PHYSICS}, names), fontsize=11, wrap=True)
     return figure
 
 

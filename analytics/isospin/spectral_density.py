@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...lattice.io.run_rows import length, select
+from ...lattice.io.run_rows import length, select, singular_value_names
 from ...lattice.io.tables import Table
 from ..arrays import Real
 from ..statistics.gamma_method import MISSING, Estimate
@@ -39,7 +39,7 @@ class SpectralDensity:
 
 def _spectra(tables: Sequence[Table]) -> list[tuple[Table, Real]]:
     """The rows with at least half as many singular values as is usual, and these as [row, number] with NaN beyond."""
-    present = [(table, [name for name in table if name.startswith("singular_value_")]) for table in tables]
+    present = [(table, singular_value_names(table)) for table in tables]
     found = [(table, np.column_stack([table[name] for name in names])) for table, names in present if names]
     counts = [np.isfinite(values).sum(axis=1) for _, values in found]
     if not any(count.any() for count in counts):

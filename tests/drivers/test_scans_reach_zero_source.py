@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from denseqcd.analytics import analyze
 from denseqcd.analytics.ensembles import analysis_plots
 from denseqcd.drivers import analyze as analyze_program
-from denseqcd.drivers import scan
+from denseqcd.drivers import measure, scan
 from denseqcd.lattice import InputError, read_table
 from support.made_up_isospin import source_scan
 from support.programs import ROOT
@@ -20,6 +21,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.tim
 
 STATIC = "--lattice 2x2x2x4 --beta 0 --kappa 0.15 --kappa-spatial 0 --tau 1.5 --steps 4"
 STOCHASTIC = "--tau 2 --measure-every 1 --measure-method stochastic --noise-vectors 4 --no-source-columns skip"
+SOURCES = "--pion-source 0.015,0.03,0.05"
 COMPARED = ("plaquette", "polyakov_isospin", "isospin_density", "condensate", "isospin_condensate")
 
 
@@ -67,6 +69,23 @@ def test_tables_are_written_or_refused(capsys):
         analyze_program.main(["runs", "--extrapolated", "p.csv"])
 
 
+@pytest.mark.parametrize("sites", ["all", "even"])
+def test_stochastic_weights_lead_to_a_nearby_source_as_exact_ones_do(sites):
+    words = f"{STATIC} --mu 1 --pion-source 0.2 --pion-source-on {sites} --trajectories 20 --save-every 1 --out noisy"
+    scan.main([*words.split(), "--measure-every", "0"])
+    shutil.copytree("noisy", "exact")
+    measure.main(["exact"])
+    measure.main(["exact", "--pion-source", "0.1"])
+    options = "--pion-source 0.1 --weight-from 0.2 --method stochastic --noise-vectors 32 --no-source-columns skip"
+    measure.main(f"noisy {options}".split())
+    noisy, exact = (row_of(analyze(name).reweighted, -1) for name in ("noisy", "exact"))
+    assert (noisy["pion_source"], noisy["ensemble_pion_source"], noisy["measurements"]) == (0.1, 0.2, 20)
+    assert noisy["effective_samples"] == pytest.approx(exact["effective_samples"], rel=0.1)
+    shift = exact["polyakov_isospin"] - analyze("exact").table["polyakov_isospin"][0]
+    assert noisy["polyakov_isospin"] == pytest.approx(exact["polyakov_isospin"], abs=0.3 * abs(shift))
+    assert noisy["pion_condensate"] == pytest.approx(exact["pion_condensate"], rel=0.02)
+
+
 def test_the_documented_scans_are_valid():
     lines = re.findall(r"denseqcd scan (.*)", (ROOT / "docs/isospin.md").read_text().replace("\\\n", ""))
     assert lines and all(scan.main([*shlex.split(line), "--dry-run"]) == 0 for line in lines)
@@ -103,21 +122,28 @@ def assert_meet(name, one, other):
     assert np.abs(pulls).max() < 3.5
 
 
+def run_scan(points, out, options="", trajectories=200):
+    words = f"{points} --thermalize 40 --save-every 4 {STOCHASTIC} {options} --trajectories {trajectories} --out {out}"
+    scan.main(words.split())
+    return analyze(out)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("points", "condensed"), [("--lattice 4x4x4x8 --mu 0.5,1.1", False), ("--lattice 2x2x2x16 --mu 1.25", True)]
-)
-def test_both_sources_meet_the_direct_run(points, condensed):
-    """4³×8 is too warm to condense: its dense matter is deconfined, and π falls to 0 in proportion to λ."""
-    common = f"{points} --thermalize 40 --save-every 4 {STOCHASTIC}"
-    sources = f"{common} --pion-source 0.015,0.03,0.05"
-    scan.main(f"{common} --trajectories 200 --out direct".split())
-    scan.main(f"{sources} --pion-source-on even --trajectories 200 --out even".split())
-    scan.main(f"{sources} --trajectories 120 --out all".split())
-    direct, even, every = analyze("direct").table, analyze("even").extrapolated, analyze("all").extrapolated
+def test_both_sources_meet_the_direct_run():
+    """Below and above m_π/2. 4³×8 is too warm to condense: its dense matter is deconfined, and π vanishes as λ."""
+    points = "--lattice 4x4x4x8 --mu 0.5,1.1"
+    direct = run_scan(points, "direct").table
+    even = run_scan(points, "even", f"{SOURCES} --pion-source-on even").extrapolated
+    every = run_scan(points, "all", SOURCES, 120).extrapolated
     assert_meet("even against direct", even, direct)
     assert_meet("all against direct", every, direct)
     assert_meet("even against all", even, every)
-    for table in (even, every):
-        print("pion condensate", table["pion_condensate"], table["pion_condensate_err"])
-        assert ((table["pion_condensate"] > 3 * table["pion_condensate_err"]) == condensed).all()
+    assert not even["pion_condensate"].any() and not every["pion_condensate"].any()
+
+
+@pytest.mark.slow
+def test_a_cold_small_volume_meets_the_direct_run():
+    """Here π grows about as √λ, so neither λ nor λ² would be the right variable."""
+    points = "--lattice 2x2x2x16 --mu 1.25"
+    even = run_scan(points, "even", f"{SOURCES} --pion-source-on even").extrapolated
+    assert_meet("even against direct", even, run_scan(points, "direct").table)

@@ -58,10 +58,11 @@ def test_a_scan_gives_the_equation_of_state_in_physical_units():
         assert_agrees(row, "onset_mu_over_pion_mass", 0.5)
         assert row["pressure_mev4"] == pytest.approx(row["pressure"] * (197.327 / row["spacing"]) ** 4, rel=1e-5)
     assert table["pressure_err"][-1] < 0.05 * table["pressure"][-1] and table["onset_mu_err"][0] < 0.05
+    assert_agrees(row_of(analysis.extrapolated, 3), "pion_condensate_spectral", made_up.condensate(0.7))
     assert "isospin_density_mev3" in analysis.extrapolated
 
     figures = dict(isospin_figures(analysis.ensembles[-1:], analysis.limits[-1:], table, analysis.units))
-    kinds = ["extrapolation", "condensation", "equation_of_state"]
+    kinds = ["singular_values", "extrapolation", "condensation", "equation_of_state"]
     assert [name.partition("_8x")[0] for name in figures] == kinds
     density = figures["condensation_8x8x8x16_beta5_kappa0.15"].axes[1]
     x, y = next(line for line in density.lines if line.get_color() == "C3").get_data()

@@ -103,7 +103,9 @@ def test_errors_cover_the_truth_on_uneven_scans(models, model, start, end):
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(
     st.dictionaries(
-        st.sampled_from([1e-6, 0.1, 0.2, 0.2001, 0.5, 1.0, 5.0]), st.sampled_from([0, -1e-3, 1e-9, 1, 2, 12]), min_size=1
+        st.sampled_from([1e-6, 0.1, 0.2, 0.2001, 0.5, 1.0, 5.0]),
+        st.sampled_from([0, -1e-3, 1e-9, 1, 2, 12]),
+        min_size=1,
     ),
     st.sampled_from([0, 1e-3, 3.0]),
 )

@@ -61,6 +61,7 @@ from .measuring_time import MeasuringTime
 from .own_observables import Observable, OwnObservables
 from .own_terms import OwnTerms
 from .stopping import Stop, interrupts_together
+from .zero_modes import ZeroModes
 
 _STUCK = 20
 _UNTIMED_SECONDS = 1.0  # what the first exact measurement is expected to take
@@ -127,6 +128,7 @@ class Chain:
         self._unstored = ChainMeasurements(lattice)
         self._unstored.prepare(parameters)
         self._measuring_time = MeasuringTime(self._unstored)
+        self._zero_modes = ZeroModes()
         self._stream = noise_stream(parameters)
         self._memory = MemoryTables()  # stays empty if there is a folder
         self._seconds = {"measurements": 0.0, "files": 0.0}
@@ -376,6 +378,8 @@ class Chain:
 
     def _advance(self) -> tuple[dict[str, Any], dict[str, float]]:
         """The row of the history, and the user's observables if they are due."""
+        if not self._tuner.regulator(self.trajectory + 1):
+            self._zero_modes.check(self._hmc, self.trajectory + 1, self._folder_for_advice)
         start = time.perf_counter()
         noise = Noise(self.parameters.seed, self.trajectory + 1, self._stream)
         stage = self._schedule.stage(noise.event)
@@ -385,6 +389,7 @@ class Chain:
             outcome = self._hmc.trajectory(self._tuner.algorithm, self.parameters.tau, noise)
         self.trajectory += 1
         self._watch(outcome.accepted)
+        self._zero_modes.note(outcome.iterations)
         loop, plaquette = self.field.polyakov_loop(), self.field.plaquette()
         self._term_actions = self._terms.actions(self.field)
         seconds = time.perf_counter() - start

@@ -100,6 +100,10 @@ class Tuner:
         frozen: dict[str, Any] = {n: tuple(v) if isinstance(v, list) else v for n, v in self.state["frozen"].items()}
         return Algorithm(**frozen)
 
+    def regulator(self, number: int) -> float:
+        """That of the next trajectory, which has this number."""
+        return self.state["regulator"] if number <= self._warm_up_length else 0.0
+
     def thermalize(self, noise: Noise) -> Outcome:
         """Run the trajectory numbered `noise.event`."""
         if not self.state["trials"]:

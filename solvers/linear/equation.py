@@ -76,7 +76,7 @@ class Equation:
         double, layout, part = self.matrix.layout, single.layout, single.part
         combine = layout.kernels.combine
         correction, r, p, iterated, z = fields
-        weights = _preconditioner(single, self.shift)
+        weights = preconditioner(single, self.shift)
         # Every cycle starts from a residual of norm 1, which keeps far from underflow.
         layout.convert(r, double, self._residual, part, 1 / self.norm)
         np.multiply(r, weights, out=p)
@@ -115,7 +115,7 @@ class Equation:
                 break
             if self.iterations >= self.most_iterations or stalls == _MOST_STALLS:
                 raise self._failure(stalled=stalls == _MOST_STALLS)
-            np.multiply(self._residual, _preconditioner(self.matrix, self.shift), out=self._scratch)
+            np.multiply(self._residual, preconditioner(self.matrix, self.shift), out=self._scratch)
             target, limit = (_MARGIN * self.target) ** 2, self.most_iterations - self.iterations
             done, _ = self.matrix.iterate(self.x, self._residual, self._scratch, self.shift, target, limit)
             self.iterations += done
@@ -140,7 +140,7 @@ class Equation:
         return error
 
 
-def _preconditioner(matrix: FermionMatrix, shift: float) -> Field:
+def preconditioner(matrix: FermionMatrix, shift: float) -> Field:
     """W on one vector site."""
     return _on_lanes(matrix.spin_weights(shift), matrix.layout.dtype, matrix.layout.lanes)
 

@@ -3,7 +3,7 @@
 import math
 import shlex
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from ...lattice.io.gauge_files import read_header
 from ...lattice.runtime.errors import ConvergenceError, InputError
 from ...lattice.runtime.job import RankWarning
 from ..hmc.changes import Course, unused_retuning
-from ..parameters import LOOSEST_ACTION_TOLERANCE, MAX_STEPS, PHYSICS, Parameters, resolved
+from ..parameters import LOOSEST_ACTION_TOLERANCE, MAX_STEPS, PHYSICS, Parameters, ensemble_name, resolved
 from .checkpoints import LATEST
 from .parameter_files import record_path
 
@@ -26,10 +26,14 @@ _MOST_ITERATIONS = 10**9
 _SMALL_SOURCE = 0.05
 
 
-def hmc_command(*words: object, **values: Any) -> str:
-    """`denseqcd hmc`, in backquotes, with an option for each of the `values`."""
+def _command(*words: object, **values: Any) -> str:
+    """In backquotes, with an option for each of the `values`."""
     options = [word for name, value in values.items() for word in ("--" + name.replace("_", "-"), value)]
-    return f"`{shlex.join(['denseqcd', 'hmc', *map(str, [*words, *options])])}`"
+    return f"`{shlex.join(['denseqcd', *map(str, [*words, *options])])}`"
+
+
+def hmc_command(*words: object, **values: Any) -> str:
+    return _command("hmc", *words, **values)
 
 
 def other_seed(parameters: Parameters) -> int:
@@ -98,6 +102,17 @@ def for_failed_solve(error: ConvergenceError, course: Course, folder: Path | Non
         "The trajectory came too close to a zero mode. Shorter steps may avoid it: "
         f"{_going_on(folder, **_more_steps(course))}. If this happens often, the ensemble needs a pion source"
     )
+
+
+def for_zero_modes(parameters: Parameters, folder: Path | None, sources: Sequence[float], is_even: bool) -> str:
+    """Chains like this one at these pion sources, with the measurements that an extrapolation needs."""
+    new: dict[str, Any] = {"pion_source_on": "even"} if is_even else {}
+    if not parameters.measure_every:
+        new |= {"measure_every": 2, "measure_method": "stochastic", "no_source_columns": "skip"}
+    if not folder:
+        return f"give them each pion_source of {list(sources)}" + "".join(f", {n}={v!r}" for n, v in new.items())
+    out = Path("runs", f"{ensemble_name(parameters)}_sources")
+    return _command("scan", record_path(folder), pion_source=",".join(map(str, sources)), **new, out=out)
 
 
 def _same_noise(notes: Mapping[str, Any], parameters: Parameters) -> bool:

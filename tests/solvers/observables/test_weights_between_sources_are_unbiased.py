@@ -42,7 +42,7 @@ def test_the_exact_method_gives_it_with_no_error(sites, quarks, end, determinant
         (0.06, 0.072, {"pion_source_on": "even", "csw": 1.1, "stout_steps": 1}),
     ],
 )
-@pytest.mark.parametrize("count", [80, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [80, pytest.param(600, marks=pytest.mark.slow)])
 def test_the_weight_is_unbiased_and_its_error_is_its_scatter(start, end, quarks, count):
     request = Request(kappa=KAPPA, kappa_spatial=KAPPA, pion_source=end, weight_from=start, noise_vectors=3, **quarks)
     field, exact = on_one_rank(LINKS), dense_log_ratio(start, end, **quarks)

@@ -23,7 +23,8 @@ from ..lattice.io.files.text import shown
 from ..lattice.runtime.checks import one_of, real_number, whole_number
 from ..lattice.runtime.errors import InputError
 from .dynamics.integrators import SCHEMES
-from .observables.columns import METHODS, NO_SOURCE_CHOICES, NOISE_VECTOR_RANGE, NOISE_VECTORS
+from .linear.singular_values import check_count
+from .observables.columns import METHODS, MOST_SINGULAR_VALUES, NO_SOURCE_CHOICES, NOISE_VECTOR_RANGE, NOISE_VECTORS
 
 T = TypeVar("T")
 
@@ -32,7 +33,7 @@ MAX_STATIC_WEIGHT = 300
 LOOSEST_ACTION_TOLERANCE = 1e-7
 SUMS = ("fast", "reproducible")
 # Files leave these out while they have these values, so that earlier releases can read them.
-UNSTATED = {"sums": "fast"}
+UNSTATED = {"sums": "fast", "singular_values": 0}
 # These are tuned unless they are given.
 ALGORITHM = ("integrator", "steps", "inner_steps", "mass_shifts")
 # All that the tuning may choose. Unlike the others, a force tolerance that was given outlasts a new tuning.
@@ -40,7 +41,10 @@ TUNED = (*ALGORITHM, "force_tolerance")
 # Like the algorithm, these change the trajectories but not the ensemble.
 INTEGRATION = ("tau", "force_tolerance", "action_tolerance")
 # These may change when a chain is resumed, since no trajectory depends on them.
-ADJUSTABLE = ("trajectories", "save_every", "measure_every", "measure_method", "noise_vectors", "no_source_columns")
+ADJUSTABLE = (
+    *("trajectories", "save_every", "measure_every", "measure_method"),
+    *("noise_vectors", "no_source_columns", "singular_values"),
+)
 # All that a resume may change.
 CHANGEABLE = (*ADJUSTABLE, "max_iterations", *ALGORITHM, *INTEGRATION, "retune")
 
@@ -99,6 +103,7 @@ class Parameters(Physics):
     measure_method: str = AUTO
     noise_vectors: int = NOISE_VECTORS
     no_source_columns: str = "measure"
+    singular_values: int = 0
     integrator: str | None = None
     steps: int | None = None
     inner_steps: Sequence[int] | None = None
@@ -123,7 +128,9 @@ class Parameters(Physics):
             "no_source_columns": one_of("no_source_columns", self.no_source_columns, NO_SOURCE_CHOICES),
             "max_iterations": whole_number("max_iterations", self.max_iterations, 1, 10**9),
             "sums": one_of("sums", self.sums, SUMS),
+            "singular_values": whole_number("singular_values", self.singular_values, 0, MOST_SINGULAR_VALUES),
         }
+        check_count(checked["singular_values"], parse_shape(self.lattice))
         for name in ("thermalize", "trajectories", "save_every", "measure_every", "retune"):
             checked[name] = whole_number(name, getattr(self, name), 0, 10**9)
         if (static := 2 * self.kappa * math.exp(abs(self.mu))) > MAX_STATIC_WEIGHT:

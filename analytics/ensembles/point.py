@@ -20,7 +20,7 @@ RUN_FORMAT_VERSION = 2
 NOT_PHYSICS = (
     *("format_version", "tuned", "out", "walltime", "thermalize", "trajectories", "tau", "seed", "start", "save_every"),
     *("measure_every", "measure_method", "noise_vectors", "no_source_columns", "integrator", "steps", "inner_steps"),
-    *("mass_shifts", "force_tolerance", "action_tolerance", "max_iterations", "retune", "sums"),
+    *("mass_shifts", "force_tolerance", "action_tolerance", "max_iterations", "retune", "sums", "singular_values"),
 )
 
 

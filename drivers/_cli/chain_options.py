@@ -46,6 +46,7 @@ _GROUPS: dict[str, dict[str, Option]] = {
             "|".join(NO_SOURCE_CHOICES),
             "in a run with a pion source, whether to measure the observables without the source too",
         ),
+        "singular_values": (exact_integer, "N", "each measurement also gives the N lowest singular values of D"),
     },
     "algorithm": {
         "steps": (or_auto(exact_integer), "N", "the number of steps per trajectory on the integrator's outer level"),

@@ -127,6 +127,9 @@ def _request(options: Options, defaults: Mapping[str, Any]) -> Request:
     if "stout_rho" in options.quarks:
         warn_of_idle_smearing([values])
     values = settled(values) | {"pion_source_on": values["pion_source_on"]}  # the request knows if that is idle
+    elsewhere = options.quarks or options.mu is not None or options.determinant_only or options.source_site
+    if options.singular_values is None and elsewhere:  # a run's number is for its own rows
+        values["singular_values"] = 0
     if options.method is None and options.determinant_only:
         values["method"] = "exact"
     if options.no_source_columns is None and options.determinant_only:  # its densities are among these columns

@@ -209,6 +209,7 @@ class Chain:
         course = continued(self.parameters, self.trajectory, self._tuner.state, values)
         if fixed := [name for name in values if name not in CHANGEABLE]:
             raise InputError(f"a chain cannot change its {', '.join(fixed)}; make a new Chain for that")
+        require_room(course.parameters, self._lattice.grid, self._lattice.comm)
         on_root(self._lattice.comm, lambda: check_measurable(course.parameters))
         self._unstored.prepare(course.parameters)
         self._request = dataclasses.asdict(course.parameters)
@@ -438,7 +439,8 @@ class Chain:
         if self._lattice.comm.rank == 0:
             self._measuring_time.check(self.parameters, self._schedule, number, row["seconds"])
         if self._schedule.is_due(self.parameters.measure_every, number):
-            with self._timed("measurements", "" if self._unstored.defers(self.parameters) else "measurement"):
+            is_quick = self._unstored.defers(self.parameters) and not self.parameters.singular_values
+            with self._timed("measurements", "" if is_quick else "measurement"):
                 self._unstored.add(self.field, self.parameters, number)
         with self._timed("files"):
             if folder and self._schedule.is_due(self.parameters.save_every, number):

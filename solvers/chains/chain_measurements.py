@@ -25,6 +25,7 @@ from ..observables.measurement import (
     exact_values,
     links_on_rank,
     measure_rows,
+    singular_value_columns,
 )
 from ..observables.measuring_ranks import measuring_ranks
 from ..parameters import Parameters, ensemble_name, noise_stream
@@ -39,6 +40,7 @@ def chain_request(parameters: Parameters) -> Request:
         noise_vectors=parameters.noise_vectors,
         max_iterations=parameters.max_iterations,
         no_source_columns=parameters.no_source_columns,
+        singular_values=parameters.singular_values,
     )
 
 
@@ -70,6 +72,7 @@ class _Waiting:
     rank: int
     values: partial[Values] | None
     row: partial[Row]
+    spectrum: Values  # all ranks find it together, while they have the field
 
 
 class ChainMeasurements:
@@ -80,6 +83,7 @@ class ChainMeasurements:
         self._lattice = lattice
         self._ranks: list[int] = []
         self._timings: deque[float] = deque(maxlen=3)  # in seconds per field
+        self._spectrum_seconds = 0.0  # of the last field that was handed over
         self._entries: dict[int, _Waiting | Row] = {}  # by trajectory
 
     def __len__(self) -> int:
@@ -89,6 +93,7 @@ class ChainMeasurements:
         """Choose the ranks that measure, or refuse if there is no memory for any."""
         lattice, request = self._lattice, chain_request(parameters)
         self._timings.clear()
+        self._spectrum_seconds = 0.0
         if parameters.measure_every and self.is_exact(parameters) and not self._ranks:
             taken = bytes_a_rank(parameters, lattice.grid)
             self._ranks = measuring_ranks(lattice, request, taken, "--measure-method")
@@ -99,7 +104,7 @@ class ChainMeasurements:
     def expected_seconds(self, parameters: Parameters) -> float:
         """What a measurement adds to the chain's time, or 0 if nothing shows that yet. One rank."""
         if self._timings or not self.is_exact(parameters):
-            return min(self._timings, default=0.0)
+            return min(self._timings, default=0.0) + self._spectrum_seconds
         from ..observables.exact import seconds_needed  # SciPy's linear algebra is slow to import
 
         return seconds_needed(self._lattice.shape, chain_request(parameters)) / max(len(self._ranks), 1)
@@ -116,7 +121,7 @@ class ChainMeasurements:
         return len(self._waiting()) == len(self) < len(self._ranks)
 
     def defers(self, parameters: Parameters) -> bool:
-        """Whether `add` only hands a field over, and leaves the work to `rows`."""
+        """Whether `add` hands a field over, and leaves the exact work to `rows`."""
         return len(self._ranks) > 1 and self.is_exact(parameters)
 
     def add(self, field: GaugeField, parameters: Parameters, trajectory: int) -> None:
@@ -127,9 +132,11 @@ class ChainMeasurements:
             self._took(time.monotonic() - start)
             return
         rank, mu = next(rank for rank in self._ranks if rank not in busy), parameters.mu
+        start, spectrum = time.monotonic(), singular_value_columns(field, request, mu)
+        self._spectrum_seconds = time.monotonic() - start
         links, maker = links_on_rank(field, request, rank), RowMaker(field, request, field_name(parameters, trajectory))
         values = None if links is None else partial(next, exact_values(links, request, [mu]))
-        self._entries[trajectory] = _Waiting(rank, values, partial(maker.row, mu))
+        self._entries[trajectory] = _Waiting(rank, values, partial(maker.row, mu), spectrum)
 
     def _measure(self, waiting: dict[int, _Waiting]) -> None:
         start = time.monotonic()
@@ -147,7 +154,7 @@ class ChainMeasurements:
                 failures.append(f"trajectory {number}: {result}")
                 del self._entries[number]
             else:
-                self._entries[number] = entry.row(result)
+                self._entries[number] = entry.row(result) | entry.spectrum
         if failures:
             raise RunError(failures[0])
 

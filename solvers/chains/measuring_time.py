@@ -42,6 +42,8 @@ class MeasuringTime:
         else:
             can_skip = parameters.pion_source and parameters.no_source_columns == "measure"
             cheaper = "fewer --noise-vectors" + " or --no-source-columns skip" * bool(can_skip)
+        if parameters.singular_values:
+            cheaper = f"fewer --singular-values, or {cheaper}"
         warnings.warn(
             f"the chain {ensemble_name(parameters)} will spend about {measuring / (measuring + updating):.0%} of its "
             f"time on measurements: {count} of them take about {duration_text(measurement)} each, and a trajectory "

@@ -110,3 +110,27 @@ def test_the_programs_take_the_options(tmp_path):
     speed = read_table(tmp_path / "speed.csv")
     assert speed["pion_source_on"].tolist() == ["all", "even"]
     assert speed["solves"] == pytest.approx(speed["seconds"] / speed["solve_seconds"])
+
+
+@pytest.mark.filterwarnings("ignore:omitted parameters")
+def test_a_run_keeps_its_number_and_may_change_it(tmp_path, monkeypatch):
+    run, plain = run_in(tmp_path / "run", singular_values=2), run_in(tmp_path / "plain", seed=1)
+    assert "singular_values" not in (plain / "run.toml").read_text()
+    Chain(Parameters(trajectories=5, singular_values=3), run).run()
+    Chain(Parameters(trajectories=6), run).run()
+    own = read_table(run / "measurements.csv")
+    assert np.isfinite(own["singular_value_2"]).all()
+    assert np.isfinite(own["singular_value_3"]).tolist() == [False] * 4 + [True] * 2
+    calls = count_spectra(monkeypatch)
+    assert np.isfinite(measure_fields([plain, run])["singular_value_3"]).tolist() == [False] * 2 + [True] * 3
+    assert not singular_value_names(measure_fields(run, mu=[0.7, 0.9]))
+    assert calls == [3, 3]
+
+
+def test_a_scan_takes_the_number_from_its_file(tmp_path):
+    (tmp_path / "in.toml").write_text('lattice = "2x2x2x2"\nthermalize = 2\ntrajectories = 2\nsingular_values = 3\n')
+    run_program("scan", "in.toml", "--out", "scan", cwd=tmp_path)
+    run_program("scan", "--out", "scan", "--trajectories", 4, "--singular-values", 4, cwd=tmp_path)
+    [run] = (tmp_path / "scan").glob("2x2x2x2*")
+    table = read_table(run / "measurements.csv")
+    assert np.isfinite([table["singular_value_3"], table["singular_value_4"]]).tolist() == [[True, True], [False, True]]

@@ -7,7 +7,8 @@ import pytest
 from mpi4py import MPI
 
 from denseqcd.lattice import ConvergenceError, GaugeField, InputError, Lattice, WilsonOperator
-from denseqcd.solvers import measure
+from denseqcd.lattice.runtime import memory
+from denseqcd.solvers import Chain, Parameters, measure
 from denseqcd.solvers.linear.singular_values import Eigensolver
 from support import improved, twins
 from support.dense_quarks import on_one_rank, smooth_links
@@ -117,6 +118,16 @@ def test_values_that_have_not_converged_are_an_error():
         measure(on_one_rank(twins.random_links(SHAPE)), 0.15, 1.25, singular_values=5, max_iterations=20)
 
 
+def test_a_chain_without_the_memory_for_them_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "_limits", lambda: {("the node has", ""): 10**9})
+    settings = {"lattice": "8x8x8x8", "kappa": 0.1, "singular_values": 2000}
+    chain = Chain(Parameters(**settings), comm=MPI.COMM_SELF)
+    with pytest.raises(InputError, match="GB of memory"):
+        chain.change(measure_every=1)
+    with pytest.raises(InputError, match="GB of memory"):
+        Chain(Parameters(**settings, measure_every=1), comm=MPI.COMM_SELF)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("shape", "roughness", "quarks"),
@@ -128,3 +139,15 @@ def test_on_every_rank_grid(shape, roughness, quarks):
     for grid in rank_grids(shape, MPI.COMM_WORLD.size):
         lattice = Lattice(shape, grid=grid)
         assert lowest(GaugeField(lattice, links[lattice.block]), 14, **quarks) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", ["exact", "stochastic"])
+def test_a_chain_measures_them_on_its_own_fields_and_stays_the_same(method):
+    settings = {"lattice": "2x2x2x3", "mu": 0.7, "thermalize": 2, "trajectories": 3, "steps": 6, "noise_vectors": 3}
+    chain = Chain(Parameters(**settings, measure_every=1, measure_method=method, singular_values=4))
+    fields = [chain.field.lattice.gather(chain.field.local()) for _ in chain][2:]
+    table = chain.measurements()
+    for row, links in enumerate(fields):
+        assert columns(table, 4, row) == pytest.approx(dense_values(links, kappa=0.15, mu=0.7)[:4], rel=1e-6)
+    np.testing.assert_array_equal(chain.history()["dH"], Chain(Parameters(**settings)).run()["dH"])

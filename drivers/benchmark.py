@@ -10,7 +10,7 @@ from denseqcd.drivers._cli.program import run
 
 # Each is a module of _benchmarks/ with `add_options(parser)` and a collective `measure(options)`.
 BENCHMARKS = (
-    *("hopping", "cg", "singular-values", "flow", "trajectory", "scaling"),
+    *("hopping", "cg", "sources", "singular-values", "flow", "trajectory", "scaling"),
     *("machine", "exact", "mean-field", "effective"),
 )
 

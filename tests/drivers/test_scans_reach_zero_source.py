@@ -88,7 +88,7 @@ def test_stochastic_weights_lead_to_a_nearby_source_as_exact_ones_do(sites):
 
 def test_the_documented_scans_are_valid():
     lines = re.findall(r"denseqcd scan (.*)", (ROOT / "docs/isospin.md").read_text().replace("\\\n", ""))
-    assert lines and all(scan.main([*shlex.split(line), "--dry-run"]) == 0 for line in lines)
+    assert lines and all(scan.main([*shlex.split(line, comments=True), "--dry-run"]) == 0 for line in lines)
 
 
 def report(name, pulls):

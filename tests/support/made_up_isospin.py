@@ -71,3 +71,9 @@ def source_scan(folder, mus, sources=(0.003, 0.006, 0.012), **options):
     for mu in mus:
         for source in sources:
             source_run(Path(folder) / f"{mu}_{source}", mu, source, **options)
+
+
+def assert_covers(name, pulls):
+    one, two = (np.mean(np.abs(pulls) < sigmas) for sigmas in (1, 2))
+    print(f"{name}: {one:.0%} of {len(pulls)} within one error, and {two:.0%} within two")
+    assert one > 0.6 and two > 0.9

@@ -11,7 +11,7 @@ from denseqcd.analytics.isospin.order_parameter import Potential
 from denseqcd.analytics.isospin.spectral_density import spectral_density
 from denseqcd.analytics.statistics.gamma_method import MISSING, Estimate
 from denseqcd.analytics.statistics.reweighting import unweighted
-from support.made_up_isospin import condensate, density, noisy, spectrum
+from support.made_up_isospin import assert_covers, condensate, density, noisy, spectrum
 
 SOURCES = (0.003, 0.006, 0.012)
 
@@ -126,12 +126,6 @@ def test_a_gap_too_few_values_and_lists_of_unequal_length():
     values[::2, 25:], values[1] = np.nan, np.nan
     found = from_spectrum(values, 0.01, 1000)
     assert abs(pull(found, 2)) < 2 and found.error < 0.1
-
-
-def assert_covers(name, pulls):
-    one, two = (np.mean(np.abs(pulls) < sigmas) for sigmas in (1, 2))
-    print(f"{name}: {one:.0%} of {len(pulls)} within one error, and {two:.0%} within two")
-    assert one > 0.6 and two > 0.92
 
 
 @pytest.mark.slow

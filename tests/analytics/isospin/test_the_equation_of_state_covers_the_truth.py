@@ -12,6 +12,7 @@ from denseqcd.analytics.isospin.equation_of_state import equation_of_state
 from denseqcd.analytics.isospin.onset import onset
 from denseqcd.analytics.statistics.gamma_method import MISSING
 from support import made_up_isospin as made_up
+from support.made_up_isospin import assert_covers
 
 FINE = np.linspace(0, 2.5, 2501)
 
@@ -71,12 +72,6 @@ def test_an_onset_needs_a_signal_and_is_coarse_from_one_point():
     lone = onset(curve([0.1, 0.2, 0.4], [0, 0.01, 1], 0.01), 2)
     assert (lone.value, lone.error, lone.flags) == (pytest.approx(0.3), pytest.approx(0.1), {"coarse"})
     assert "coarse" in onset(curve([0.8, 0.82, 0.84], [1, 1.03, 1.06], 0.001), 2).flags
-
-
-def assert_covers(name, pulls):
-    one, two = (np.mean(np.abs(pulls) < sigmas) for sigmas in (1, 2))
-    print(f"{name}: {one:.0%} of {len(pulls)} within one error, and {two:.0%} within two")
-    assert one > 0.6 and two > 0.9
 
 
 @pytest.mark.parametrize(("model", "start", "end"), [("chiral", 0.7, 1.1), ("static", 1.1, 2.0)])

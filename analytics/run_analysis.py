@@ -1,5 +1,7 @@
 """The public `analyze`: read the runs, set their scale, and compute the results. Nothing here communicates."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable
 

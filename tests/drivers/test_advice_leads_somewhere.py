@@ -67,12 +67,12 @@ def stall(monkeypatch, when, residual):
     """CG stalls in the solves for which `when(solver, shift, tolerance)` holds."""
     solve = ConjugateGradient.solve
 
-    def stalling(self, source, shift, tolerance, *rest):
+    def stalling(self, source, shift, tolerance, *rest, **options):
         if when(self, shift, tolerance):
             error = ConvergenceError("CG stalled")
             error.residual = residual
             raise error
-        return solve(self, source, shift, tolerance, *rest)
+        return solve(self, source, shift, tolerance, *rest, **options)
 
     monkeypatch.setattr(ConjugateGradient, "solve", stalling)
 

@@ -29,9 +29,9 @@ def solves(monkeypatch):
     """The tolerance of each solve."""
     found, solve = [], ConjugateGradient.solve
 
-    def watched(self, source, shift, tolerance, guess=None):
+    def watched(self, source, shift, tolerance, *rest, **options):
         found.append(tolerance)
-        return solve(self, source, shift, tolerance, guess)
+        return solve(self, source, shift, tolerance, *rest, **options)
 
     monkeypatch.setattr(ConjugateGradient, "solve", watched)
     return found

@@ -13,6 +13,7 @@ from support.programs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {"--lattice": "2x2x2x2", "--kappa": "0.1", "--thermalize": "1", "--trajectories": "4", "--measure-every": "2"}
+ROUGH = {"--lattice": "4x4x4x8", "--start": "hot", "--save-every": "1"}  # so that the flow reaches t0
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -36,6 +37,7 @@ def shrunk(program, words):
     if program in ("hmc", "scan"):
         resumed = Path(options.get("--out", "nowhere")).exists()
         options |= {"--trajectories": "5"} if resumed else SMALL
+        options |= ROUGH if options.get("--out") == "runs/cold" else {}
     return [word for option in options.items() for word in option]
 
 

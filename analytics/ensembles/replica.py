@@ -5,7 +5,6 @@ spreadsheet has kept. A row that differs is an error. A row at another κ, or of
 left out with a note. A row without those values is used, with a note.
 """
 
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...lattice.fields.physics import LATER, OF_THE_QUARKS
+from ...lattice.io.files.text import command_text
 from ...lattice.io.run_rows import (
     OF_THE_FIELD,
     Mask,
@@ -50,7 +50,7 @@ class Replica:
 
 
 def measure_command(folder: Path, *options: str) -> str:
-    return f"`{shlex.join(['denseqcd', 'measure', str(folder), *options])}`"
+    return command_text("measure", folder, *options)
 
 
 def production(whole: Table, skip: int) -> Table:

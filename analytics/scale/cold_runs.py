@@ -3,12 +3,12 @@
 A cold run must have the couplings of the ensembles that it serves, no μ and no pion source. Its lattice is free.
 """
 
-import shlex
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from ...lattice.fields.physics import notable, value_text
 from ...lattice.geometry.rank_grid import shape_text
+from ...lattice.io.files.text import command_text
 from ...lattice.io.flow_tables import kept_curves
 from ...lattice.io.hadron_tables import QUARKS, kept_measurements, key_of
 from ...lattice.io.run_search import saved_files
@@ -22,10 +22,6 @@ from ..statistics.gamma_method import MISSING, Estimate
 from .flow_analysis import run_scale
 
 _SMALLEST_EXTENT = 8  # of the cold run that a message suggests
-
-
-def _command(*words: object) -> str:
-    return f"`{shlex.join(['denseqcd', *map(str, words)])}`"
 
 
 def _folders(ensemble: Ensemble) -> list[Path]:
@@ -52,12 +48,12 @@ def differences(one: Couplings, other: Couplings) -> dict[str, str]:
 def _how_to_make(point: Point) -> str:
     extent = max(*point.lattice[:3], _SMALLEST_EXTENT)
     values = notable(dict(couplings(point)))
-    steps = f"then {_command('flow', 'COLD')} and {_command('hadrons', 'COLD')}, and give --scale COLD"
+    steps = f"then {command_text('flow', 'COLD')} and {command_text('hadrons', 'COLD')}, and give --scale COLD"
     if "terms" in values:
         return f"Run a cold chain with the same terms at mu = 0, with save_every, into a folder COLD, {steps}"
     options = [word for name, value in values.items() for word in (f"--{name.replace('_', '-')}", value_text(value))]
     lattice = shape_text((extent, extent, extent, 2 * extent))
-    return f"Run {_command('hmc', '--lattice', lattice, *options, '--save-every', 10, '--out', 'COLD')}, {steps}"
+    return f"Run {command_text('hmc', '--lattice', lattice, *options, '--save-every', 10, '--out', 'COLD')}, {steps}"
 
 
 def _objections(cold: Point, point: Point) -> list[str]:
@@ -111,10 +107,10 @@ def _saved(replica: Replica) -> set[int]:
 
 
 def _how_to_measure(ensemble: Ensemble, program: str) -> str:
-    measure = _command(program, *_folders(ensemble))
+    measure = command_text(program, *_folders(ensemble))
     if any(map(_saved, ensemble.replicas)):
         return f"Run {measure}"
-    extend = _command("hmc", "--out", ensemble.replicas[0].path, "--save-every", 10, "--trajectories", "N")
+    extend = command_text("hmc", "--out", ensemble.replicas[0].path, "--save-every", 10, "--trajectories", "N")
     return f"It has no saved fields of production. Run {extend} with a larger N, and then {measure}"
 
 
@@ -124,7 +120,7 @@ def _stale(replica: Replica, done: Collection[int], program: str, result: str) -
         return []
     return [
         f"{replica.path}: {result} lacks {len(left)} of the {len(saved)} saved fields. To include them, run "
-        f"{_command(program, replica.path)}"
+        f"{command_text(program, replica.path)}"
     ]
 
 
@@ -158,6 +154,6 @@ def cold_pion_mass(ensemble: Ensemble, notes: list[str]) -> tuple[Estimate, str]
     if mass.flags:
         notes.append(
             f"{name}: the pion mass is flagged {', '.join(sorted(mass.flags))}, and so is all that depends on it. "
-            f"{_command('hadrons', *_folders(ensemble), '--plot', 'DIR')} shows its fit"
+            f"{command_text('hadrons', *_folders(ensemble), '--plot', 'DIR')} shows its fit"
         )
     return mass, ""

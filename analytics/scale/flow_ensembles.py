@@ -7,7 +7,6 @@ state none are also kept apart if their plaquettes are too different for one ens
 import itertools
 import math
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 from ...lattice.fields.flow import OBSERVABLES
 from ...lattice.geometry.lattice import parse_shape
 from ...lattice.geometry.rank_grid import Shape, shape_text
+from ...lattice.io.files.text import command_text
 from ...lattice.io.flow_tables import Curve, kept_curves, match_curves
 from ...lattice.io.gauge.header import Header
 from ...lattice.io.gauge_files import read_header
@@ -55,7 +55,7 @@ class FlowEnsemble:
 
 
 def flow_command(*words: object) -> str:
-    return f"`{shlex.join(['denseqcd', 'flow', *map(str, words)])}`"
+    return command_text("flow", *words)
 
 
 def _replica_fields(replica: Replica, curves: Sequence[Curve], notes: list[str]) -> list[FlowedField]:

@@ -1,7 +1,6 @@
 """What to do about a chain in trouble, as a command that can be typed as it stands. One rank."""
 
 import math
-import shlex
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,7 @@ from ...lattice.fields.physics import LATER
 from ...lattice.geometry.lattice import parse_shape
 from ...lattice.geometry.noise import name_to_word
 from ...lattice.io.files.paths import as_path
+from ...lattice.io.files.text import command_text
 from ...lattice.io.gauge_files import read_header
 from ...lattice.runtime.errors import ConvergenceError, InputError
 from ...lattice.runtime.job import RankWarning
@@ -29,7 +29,7 @@ _SMALL_SOURCE = 0.05
 def _command(*words: object, **values: Any) -> str:
     """In backquotes, with an option for each of the `values`."""
     options = [word for name, value in values.items() for word in ("--" + name.replace("_", "-"), value)]
-    return f"`{shlex.join(['denseqcd', *map(str, [*words, *options])])}`"
+    return command_text(*words, *options)
 
 
 def hmc_command(*words: object, **values: Any) -> str:

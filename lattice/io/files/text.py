@@ -7,6 +7,7 @@ refuses them in a value, with `UNDECODED`.
 
 import codecs
 import re
+import shlex
 from pathlib import Path
 
 from ...runtime.errors import InputError
@@ -84,3 +85,8 @@ def decode(path: Path, data: bytes) -> str:
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is damaged: byte {error.start} is not valid {encoding.upper()}") from error
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def command_text(*words: object) -> str:
+    """A command of denseqcd for a message, in backquotes, which a shell reads as these words."""
+    return f"`{shlex.join(['denseqcd', *map(str, words)])}`"
